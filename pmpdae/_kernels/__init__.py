@@ -1,0 +1,1 @@
+"""The compiled numerics: linear algebra, implicit solves and the two time loops."""

@@ -1,0 +1,1 @@
+"""The integrators, one family to a file, each step beside its pullback."""
