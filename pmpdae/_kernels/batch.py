@@ -56,14 +56,19 @@ def forward(
     outcomes: Matrix,
 ) -> Tape:
     """Fill `out`, with NaN for a member that fails, so that a sampler rejects its proposal."""
-    if 0 < noise.shape[1] < g.shape[1] - positions.size - 1 or noise.shape[2] != u0.shape[1]:
+    steps = g.shape[1] - positions.size - 1
+    for position in positions:
+        if not 0 <= position <= steps:
+            raise ValueError("times must be finite, and not before t0.")
+    if 0 < noise.shape[1] < steps or noise.shape[2] != u0.shape[1]:
         raise ValueError(
             "xi needs one row per step and one column per state. To go past the times that a "
             "model was fitted to, use pmpdae.predict."
         )
     runs: list[Run] = []
     for b in range(out.shape[0]):
-        theta, known, whole = parameters[b % len(parameters)], data[b % len(data)], integers[b % len(integers)]
+        theta, known = parameters[b % len(parameters)], data[b % len(data)]
+        whole = integers[b % len(integers)]
         if b == 0 or max(len(A), len(M), len(B)) > 1:
             values = A[b % len(A)], M[b % len(M)], B[b % len(B)]
             system = assemble(routines, settings, structure, *values, theta, known, whole)

@@ -89,6 +89,9 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return self.load().entry_point(*arguments)
 
+    def __reduce__(self) -> str:
+        return str(self.function.__name__)  # pickled by name, as a function is
+
     @property
     def address(self) -> int:
         self.load()
@@ -182,11 +185,18 @@ def address_table(kernels: tuple[Kernel | None, ...]) -> Any:
 
 
 @intrinsic
-def unfrozen(typing_context: Any, array: Any) -> Any:
-    """Drop the read-only flag from a contiguous array's type, to match a kernel's signature."""
+def contiguous(typing_context: Any, arrays: Any) -> Any:
+    """A tuple of arrays as a kernel's signature has them: in C order, and not read-only."""
+    result = types.Tuple.from_types([types.Array(x.dtype, x.ndim, "C") for x in arrays])
 
     def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        context.nrt.incref(builder, signature.return_type, arguments[0])
-        return arguments[0]
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        for k, (kind, target) in enumerate(zip(arrays, result, strict=True)):
+            if kind.layout == "C":
+                context.nrt.incref(builder, target, values[k])
+            else:
+                copy = context.get_function("array.copy", target(kind))
+                values[k] = copy(builder, [values[k]])
+        return context.make_tuple(builder, result, values)
 
-    return types.Array(array.dtype, array.ndim, "C")(array), codegen
+    return result(arrays), codegen

@@ -45,13 +45,16 @@ def _strict(T: Any) -> tuple[Indices, Indices, Vector]:
     return T.indptr.astype(np.uint32), T.indices.astype(np.uint32), T.data
 
 
+def dense_row_weights(rows: Any, size: int) -> Vector:
+    """A dense row that becomes a pivot row fills the factors in. Scaled down, it comes last."""
+    return np.where(np.bincount(rows, minlength=size) > 100 + 10 * np.sqrt(size), 2.0**-40, 1.0)
+
+
 def _factorise(
     rows: Indices, columns: Indices, values: Vector, row_scale: Vector, column_scale: Vector
 ) -> tuple[Any, ...]:
     size = row_scale.size
-    # A dense row that becomes a pivot row fills the factors in. Scaled down, it comes last.
-    dense = np.bincount(rows, minlength=size) > 100 + 10 * np.sqrt(size)
-    row_scale = np.where(dense, 2.0**-40, 1.0) * row_scale
+    row_scale = dense_row_weights(rows, size) * row_scale
     scaled = values * row_scale[rows] * column_scale[columns]
     try:
         lu = splu(sp.csc_array((scaled, (rows, columns)), (size, size)), diag_pivot_thresh=0.1)

@@ -1,7 +1,7 @@
 """What every scheme is: a step size, a noise order, and three kernels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -55,3 +55,7 @@ def require_scheme(scheme: Any) -> None:
         raise TypeError(
             f"scheme must be an instance such as pmpdae.Midpoint(dt=0.1), but is {scheme!r}."
         )
+
+
+def refined(scheme: Scheme, factor: float) -> Scheme:
+    return replace(scheme, dt=scheme.dt / factor)

@@ -1,0 +1,1 @@
+"""Solves as parts of a PyMC model."""

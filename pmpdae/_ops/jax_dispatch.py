@@ -1,0 +1,79 @@
+"""The Ops in PyTensor's JAX backend, for NumPyro and BlackJAX: callbacks to the same kernels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pytensor.graph.basic import Apply, Constant
+from pytensor.link.jax.dispatch import jax_funcify
+
+from pmpdae._ops.integrate_op import FIRST_REAL, REAL, Adjoint, Integrate
+from pmpdae._problem.table import Lookup
+from pmpdae._solver.inputs import SHARED, Inputs
+
+
+def _callback(op: Any, variables: Sequence[Any], shapes: Sequence[Any], *arrays: Any) -> Any:
+    """Run op.perform. Constants bypass JAX, which might round them to single precision."""
+    moving = [k for k, each in enumerate(variables) if not isinstance(each, Constant)]
+    real = jax.dtypes.canonicalize_dtype(np.float64)
+
+    def run(*values: Any) -> list[Any]:
+        inputs = [getattr(each, "data", None) for each in variables]
+        for k, value in zip(moving, values, strict=True):
+            inputs[k] = np.asarray(value, variables[k].dtype)
+        storage: list[list[Any]] = [[None] for _ in REAL]
+        op.perform(None, inputs, storage[: 3 if isinstance(op, Integrate) else None])
+        return [
+            cell[0].astype(real) if cell[0].shape == shape else np.zeros(shape, real)
+            for cell, shape in zip(storage, shapes, strict=False)
+        ]
+
+    results = [jax.ShapeDtypeStruct(shape, real) for shape in shapes]
+    return jax.pure_callback(run, results, *(arrays[k] for k in moving), vmap_method="sequential")
+
+
+def _gradients(op: Adjoint, variables: Sequence[Any], *arrays: Any) -> Any:
+    shapes = [each.shape for each in arrays[FIRST_REAL:][: len(REAL)]]
+    return _callback(op, variables, shapes, *arrays)
+
+
+@jax_funcify.register(Adjoint)
+def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    count = len(Inputs._fields) + 1  # no tape can pass through JAX
+    return lambda *arrays: _gradients(op, node.inputs[:count], *arrays[:count])
+
+
+@jax_funcify.register(Integrate)
+def _funcify_integrate(op: Integrate, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    variables = Inputs(*node.inputs)
+    wanted = frozenset(name for name in REAL if not isinstance(getattr(variables, name), Constant))
+
+    @jax.custom_vjp
+    def solve(*arrays: Any) -> Any:
+        x = Inputs(*arrays)
+        size = max(len(each) for each in x[SHARED:])
+        return _callback(op, variables, [(size, x.positions.size, x.u0.shape[1]), (size,)], *x)
+
+    def pullback(arrays: Any, cotangents: Any) -> tuple[Any, ...]:
+        inputs = [*variables, node.outputs[0]]
+        bars = _gradients(Adjoint(op.program, wanted), inputs, *arrays, cotangents[0])
+        return *[None] * FIRST_REAL, *bars
+
+    solve.defvjp(lambda *arrays: (solve(*arrays), arrays), pullback)
+    return lambda *arrays: (*solve(*map(jnp.asarray, arrays)), None)
+
+
+@jax_funcify.register(Lookup)
+def _funcify_lookup(op: Lookup, **kwargs: Any) -> Callable[..., Any]:
+    def lookup(knots: Any, rows: Any, t: Any) -> Any:
+        knots, rows, t = map(jnp.asarray, (knots, rows, t))
+        k = jnp.clip(jnp.searchsorted(knots, t, "right") - 1, 0, len(knots) - 2)
+        slope = (rows[k + 1] - rows[k]) / (knots[k + 1] - knots[k])[..., None]
+        slack = max(op.rounding, 2 * jnp.finfo(knots.dtype).eps) * jnp.abs(knots).max()
+        inside = (t >= knots[0] - slack) & (t <= knots[-1] + slack)
+        offset = jnp.where(inside, t - knots[k], jnp.nan)  # JAX cannot raise
+        return rows[k] + offset[..., None] * slope, slope, k
+
+    return lookup

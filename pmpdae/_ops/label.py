@@ -1,0 +1,92 @@
+"""A mark in the graph that says how a tensor was solved for.
+
+PyMC clones graphs freely, in `pm.do` and `pm.observe` for one. The mark goes along, so that
+`check_step` and `predict` can solve the same problem again. It is dropped before compilation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pmpdae._problem.pdae import PDAE
+from pmpdae._schemes.base import Scheme
+
+# A single solve, or one of the two results of `extrapolate`.
+Role = Literal["path", "mean", "error"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    name: str | None  # of the `Trajectory` or `Observed`, if any
+    template: PDAE
+    scheme: Scheme
+
+
+class Label(Op):
+    """(value, times, sigma, xi, *the problem's tensors) → value"""
+
+    __props__ = ("role", "recipe")
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def __init__(self, role: Role, recipe: Recipe) -> None:
+        self.role, self.recipe = role, recipe
+
+    def __str__(self) -> str:
+        return f"Label{{{self.role}}}"
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = inputs[0]
+
+    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+        return [shapes[0]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k == 0] for k in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+@_vectorize_node.register(Label)
+def _vectorize_label(op: Label, node: Apply, *inputs: Any) -> list[Any]:
+    if inputs[0].ndim == node.inputs[0].ndim:
+        return op.make_node(*inputs).outputs
+    return [inputs[0]]
+
+
+class Solve(NamedTuple):
+    """A labelled tensor, and the arguments that made it, on the variables of its own graph."""
+
+    value: TensorVariable
+    role: Role
+    name: str | None
+    problem: PDAE
+    scheme: Scheme
+    times: TensorVariable
+    sigma: TensorVariable
+    xi: TensorVariable  # (*batch, steps, n), with no rows if there is no noise
+
+
+def recipe_of(name: str | None, problem: PDAE, scheme: Scheme) -> Recipe:
+    return Recipe(name, problem._with([each.type() for each in problem._tensors]), scheme)
+
+
+def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
+    solves = []
+    for value in ancestors(outputs):
+        if value.owner and isinstance(op := value.owner.op, Label):
+            _, times, sigma, xi, *tensors = value.owner.inputs
+            recipe = op.recipe
+            problem = recipe.template._with(tensors)
+            solves.append(Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi))
+    return solves

@@ -1,0 +1,92 @@
+"""The Ops in PyTensor's Numba backend: thin shells that call the kernels by name."""
+
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from pmpdae._kernels.batch import backward, forward
+from pmpdae._kernels.jit import SOURCE_DIGEST, address_table, contiguous
+from pmpdae._kernels.loop import RESIDUAL
+from pmpdae._ops.integrate_op import Adjoint, Integrate
+from pmpdae._problem.table import OUTSIDE, Lookup
+
+_DIGEST = SOURCE_DIGEST + sha256(Path(__file__).read_bytes()).hexdigest()
+_OUTSIDE = f"A time lies outside a table of pmpdae.interpolate. {OUTSIDE}"
+
+
+def _key(name: str, kernels: Any, *details: Any) -> str:
+    symbols = [each and each.symbol for each in kernels]
+    return sha256(f"{name}{_DIGEST}{symbols}{details}".encode()).hexdigest()
+
+
+@register_funcify_and_cache_key(Integrate)
+def _funcify_integrate(op: Integrate, **kwargs: Any) -> tuple[Any, str]:
+    kernels = op.program.kernels()
+    addresses = address_table(kernels)
+    forward.load()  # type: ignore[attr-defined]
+
+    @numba_njit
+    def integrate(*x: Any) -> Any:
+        size = max(len(x[3]), len(x[4]), len(x[5]), len(x[6]), len(x[7]), len(x[8]))
+        size = max(size, len(x[9]), len(x[10]), len(x[11]), len(x[12]))
+        u, outcomes = np.empty((size, x[2].size, x[9].shape[1])), np.empty((size, 3))
+        tape = forward(np.array(addresses()), *contiguous(x), u, outcomes)
+        return u, outcomes[:, RESIDUAL], tape
+
+    return integrate, _key("integrate", kernels)
+
+
+@register_funcify_and_cache_key(Adjoint)
+def _funcify_adjoint(op: Adjoint, **kwargs: Any) -> tuple[Any, str]:
+    kernels, filled = op.program.kernels(op.captured), op.filled
+    addresses = address_table(kernels)
+    backward.load()  # type: ignore[attr-defined]
+
+    @numba_njit
+    def adjoint(*x: Any) -> Any:
+        bars = (
+            np.zeros((len(x[4]), x[4].shape[1] * filled[0])),
+            np.zeros((len(x[5]), x[5].shape[1] * filled[1])),
+            np.zeros((len(x[6]), x[6].shape[1] * filled[2])),
+            np.zeros((len(x[7]), x[7].shape[1] * filled[3])),
+            np.zeros((len(x[8]), x[8].shape[1] * filled[4])),
+            np.zeros(x[9].shape),
+            np.zeros((len(x[10]), x[10].shape[1] * filled[6], x[10].shape[2])),
+            np.zeros(x[11].shape),
+            np.zeros(x[12].shape),
+        )
+        backward(x[14], np.array(addresses()), *contiguous((x[0], x[2], x[13])), *bars)
+        return bars
+
+    return adjoint, _key("adjoint", kernels, filled)
+
+
+@register_funcify_and_cache_key(Lookup)
+def _funcify_lookup(op: Lookup, **kwargs: Any) -> tuple[Any, str]:
+    rounding = op.rounding
+
+    @numba_njit
+    def lookup(knots: Any, rows: Any, t: Any) -> Any:
+        if not 2 <= len(knots) == len(rows):
+            raise ValueError("A table needs two times or more, and one row of values for each.")
+        slack, width = rounding * max(abs(knots[0]), abs(knots[-1])), rows.shape[1]
+        values, slopes = np.empty((t.size, width)), np.empty((t.size, width))
+        index = np.empty(t.size, np.int64)
+        for j, time in enumerate(t.flat):
+            if time < knots[0] - slack or time > knots[-1] + slack:
+                raise ValueError(_OUTSIDE)
+            k, end = 0, len(knots) - 1
+            while end - k > 1:
+                middle = (k + end) // 2
+                k, end = (middle, end) if knots[middle] <= time else (k, middle)
+            index[j] = k
+            for c in range(width):
+                slopes[j, c] = (rows[end, c] - rows[k, c]) / (knots[end] - knots[k])
+                values[j, c] = rows[k, c] + (time - knots[k]) * slopes[j, c]
+        shape = t.shape + (width,)  # noqa: RUF005
+        return values.reshape(shape), slopes.reshape(shape), index.reshape(t.shape)
+
+    return lookup, _key("lookup", (), rounding)

@@ -1,0 +1,90 @@
+"""What happens to our Ops when a graph is compiled."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.mode import optdb
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.traversal import ancestors
+
+from pmpdae._kernels.loop import KEEP_RECORDS
+from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate
+from pmpdae._ops.label import Label
+from pmpdae._problem.table import Lookup
+from pmpdae._solver.inputs import Inputs
+
+
+def _nodes(fgraph: FunctionGraph, kind: Any) -> list[Any]:
+    if not any(isinstance(node.op, kind) for node in fgraph.apply_nodes):
+        return []
+    return [node for node in fgraph.toposort() if isinstance(node.op, kind)]
+
+
+class DropLabels(GraphRewriter):
+    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+        for node in _nodes(fgraph, Label):
+            if node in fgraph.apply_nodes:
+                fgraph.replace(node.outputs[0], node.inputs[0], reason="drop label")
+
+
+class RejectFailures(GraphRewriter):
+    """Turn the NaN of a failed solve into a log density of −∞.
+
+    Most samplers reject either, but a NaN would spoil the weights of all of SMC's particles.
+    """
+
+    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+        solves = [node.outputs[0] for node in _nodes(fgraph, Integrate)]
+        for node in _nodes(fgraph, CheckParameterValue) if solves else []:
+            logp = node.inputs[0]
+            if node.op.can_be_replaced_by_ninf and not set(solves).isdisjoint(ancestors([logp])):
+                guarded = pt.switch(pt.isnan(logp), np.array(-np.inf, logp.dtype), logp)
+                fgraph.change_node_input(node, 0, guarded, "reject failure", import_missing=True)
+
+
+class ShareTape(GraphRewriter):
+    """Let each adjoint use its forward loop's states and factors, and skip unused gradients."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+        count = len(Inputs._fields)
+        tapes: dict[Any, Any] = {}
+        for node in _nodes(fgraph, Adjoint):
+            if len(node.inputs) > count + 1 or node not in fgraph.apply_nodes:
+                continue
+            program, inputs = node.op.program, node.inputs[:count]
+            key = (program, *inputs)
+            if key not in tapes:
+                keep = inputs[0].data.copy()
+                keep[KEEP_RECORDS] = True
+                taped = Integrate(program).make_node(pt.constant(keep), *inputs[1:])
+                tapes[key] = taped.outputs[2]
+                for plain in _nodes(fgraph, Integrate):
+                    if (plain.op.program, *plain.inputs) == key:
+                        _replace(fgraph, plain, taped)
+            wanted = frozenset(name for name, x in zip(REAL, node.outputs, strict=True) if fgraph.clients[x])
+            _replace(fgraph, node, Adjoint(program, wanted).make_node(*node.inputs, tapes[key]))
+
+
+def _replace(fgraph: FunctionGraph, old: Any, new: Any) -> None:
+    pairs = [pair for pair in zip(old.outputs, new.outputs, strict=True) if fgraph.clients[pair[0]]]
+    fgraph.replace_all(pairs, reason="share tape")
+
+
+class LoadJaxDispatch(GraphRewriter):
+    """JAX is optional and slow to import, so we meet it only when a graph is bound for it."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+        if _nodes(fgraph, Integrate | Adjoint | Lookup):
+            importlib.import_module("pmpdae._ops.jax_dispatch")
+
+
+_ALWAYS = ("fast_run", "fast_compile")
+optdb.register("pmpdae_drop_labels", DropLabels(), *_ALWAYS, "minimum_compile", position=-0.5)
+optdb.register("pmpdae_reject_failures", RejectFailures(), *_ALWAYS, position=-0.4)
+# After the last merge, and before any input can be overwritten in place.
+optdb.register("pmpdae_share_tape", ShareTape(), *_ALWAYS, position=49.2)
+optdb.register("pmpdae_load_jax_dispatch", LoadJaxDispatch(), "jax", position=49.3)

@@ -1,0 +1,1 @@
+"""The user's problem: read, checked, and held as PyTensor graphs."""

@@ -1,0 +1,101 @@
+"""Whatever a user passes as numbers, read into double precision."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pmpdae._problem.evaluation import current_value, fold
+
+_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return any(map(is_symbolic, value.flat if isinstance(value, np.ndarray) else value))
+    return isinstance(value, Variable)
+
+
+def as_array(name: str, value: Any, *, gaps: bool = False) -> NDArray[np.float64]:
+    """A fresh array of finite numbers, or with `gaps` of finite numbers and NaN."""
+    if sp.issparse(value):
+        value = value.toarray()
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind in "mM" or (array.size and isinstance(array.flat[0], _CALENDAR)):
+        raise TypeError(
+            f"{name} holds dates or time deltas. Convert them to numbers in the unit of your "
+            "coefficients: (dates - dates[0]) / pd.Timedelta(hours=1), or "
+            "deltas / pd.Timedelta(hours=1)."
+        )
+    if array.dtype.kind not in "biufO" or value is None:
+        found = "complex numbers" if array.dtype.kind == "c" else f"{value!r:.60}"
+        raise TypeError(f"{name} must hold real numbers, but holds {found}.")
+    try:
+        array = np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, but is {value!r:.60}.") from None
+    require_finite(name, np.where(np.isnan(array), 0.0, array) if gaps else array)
+    return array
+
+
+def require_finite(name: str, array: NDArray[np.float64]) -> None:
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        found = np.atleast_1d(array)[tuple(bad[0])]
+        place = f" at index {', '.join(map(str, bad[0]))}" if array.ndim else ""
+        raise ValueError(
+            f"{name} must be finite, but holds {'NaN' if np.isnan(found) else found}{place}. "
+            "Correct or remove that entry."
+        )
+
+
+def as_tensor(name: str, value: Any) -> TensorVariable:
+    """A float64 tensor. The items of a symbolic list are stacked after any batch dimensions."""
+    if not is_symbolic(value):
+        return pt.constant(as_array(name, value))
+    if isinstance(value, Variable):
+        tensor = pt.as_tensor(getattr(value, "values", value))  # `values` strips named dims
+        if tensor.dtype.startswith("complex"):
+            raise TypeError(f"{name} must hold real numbers, but has type {tensor.dtype}.")
+        tensor = tensor.astype("float64")
+        if (present := current_value(tensor)) is not None:
+            require_finite(name, present)
+        return tensor
+    items = pt.broadcast_arrays(*(as_tensor(name, item) for item in value))
+    return fold(pt.stack(items, axis=-_depth(value)))
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+        return 1 + max(map(_depth, value))
+    return 0
+
+
+def sizes(tensor: TensorVariable) -> list[Any]:
+    """The shape, with plain integers wherever it is static."""
+    static = tensor.type.shape
+    return [tensor.shape[axis] if size is None else size for axis, size in enumerate(static)]
+
+
+def batch_shape(tensors: Sequence[TensorVariable], core_ndims: Sequence[int]) -> list[Any]:
+    """The broadcast shape of all that comes before each tensor's core dimensions."""
+    shapes = [sizes(x)[: x.ndim - core] for x, core in zip(tensors, core_ndims, strict=True)]
+    result = []
+    for axis in range(-max(map(len, shapes), default=0), 0):
+        found = [shape[axis] for shape in shapes if len(shape) >= -axis]
+        static = {size for size in found if isinstance(size, int)} - {1}
+        if len(static) > 1:
+            batches = ", ".join(str(tuple(shape)) for shape in shapes if shape)
+            raise ValueError(f"The batch dimensions {batches} do not broadcast together.")
+        symbolic = [size for size in found if not isinstance(size, int)]
+        result.append([*static, *symbolic, 1][0])
+    return result

@@ -1,0 +1,1 @@
+"""The kernels, driven from Python: single solves, ensembles and calibration."""

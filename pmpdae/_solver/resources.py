@@ -1,0 +1,118 @@
+"""Cores, memory and the user's patience."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+QUIET_SECONDS = 2.0  # a shorter run shows no progress bar
+_worker = threading.local()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _memory() -> float:
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(container).read_text()))
+    return min(limits)
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Refuse at once what cannot fit, before the system kills the process for it."""
+    if 8 * numbers > 0.8 * _memory():
+        raise MemoryError(
+            f"{what} needs {8e-9 * numbers:,.1f} GB of memory, and this machine has "
+            f"{1e-9 * _memory():,.1f} GB. {remedy}"
+        )
+
+
+@contextmanager
+def progress(label: str, total: float | None, enabled: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function to report work with. The bar appears once the run proves long."""
+    bar = Progress(console=Console(stderr=True), disable=not enabled)
+    task, start = bar.add_task(label, total=total), time.monotonic()
+
+    def advance(amount: float) -> None:
+        bar.advance(task, amount)
+        if not bar.live.is_started and time.monotonic() - start > QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def checkpoint(work: float) -> None:
+    """Called by a task between stretches of `work`: reports them, and stops an abandoned task."""
+    if report := getattr(_worker, "report", None):
+        report(work)
+
+
+def run_tasks[T](
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    advance: Callable[[float], None],
+    *,
+    threads: bool = True,
+) -> Iterator[T]:
+    """function(*task) for each task, in order. Each counts as one unit of progress.
+
+    Without an executor they run on threads, which the kernels leave free of the GIL.
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, but is {executor!r}.")
+    abandoned = threading.Event()
+
+    def report(work: float) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+        advance(work)
+
+    def here(*task: Any) -> T:
+        _worker.report = report
+        try:
+            return function(*task)
+        finally:
+            _worker.report = None
+
+    if executor is None and not (threads and min(len(tasks), cores()) > 1):
+        yield from (here(*task) for task in tasks)
+        return
+
+    with ExitStack() as stack:
+        local = executor is None
+        if executor is None:
+            stack.enter_context(threadpool_limits(1))
+            executor = stack.enter_context(ThreadPoolExecutor(cores()))
+        # Results wait in memory for their turn, so only so many tasks are under way.
+        window, waiting, pending = (2 * cores() if local else 256), deque(tasks), deque[Any]()
+        try:
+            while waiting or pending:
+                while waiting and len(pending) < window:
+                    pending.append(executor.submit(here if local else function, *waiting.popleft()))
+                result = pending[0].result()
+                pending.popleft()
+                advance(0 if local else 1)
+                yield result
+        finally:
+            abandoned.set()
+            for future in pending:
+                future.cancel()
