@@ -2,6 +2,10 @@
 
 from importlib.metadata import version
 
+from pmpdae import models
+from pmpdae._bayes.predict import predict
+from pmpdae._bayes.sigma import CalibratedSigma
+from pmpdae._bayes.trajectory import Trajectory
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import extrapolate
 from pmpdae._ops.integrate import integrate
@@ -16,6 +20,7 @@ from pmpdae._solver.solve import solve
 __version__ = version("pmpdae")
 __all__ = [
     "PDAE",
+    "CalibratedSigma",
     "ExponentialEuler",
     "ExponentialRK2",
     "ImplicitEuler",
@@ -23,9 +28,12 @@ __all__ = [
     "Operator",
     "SemiImplicitEuler",
     "SolverError",
+    "Trajectory",
     "calibrate",
     "extrapolate",
     "integrate",
     "interpolate",
+    "models",
+    "predict",
     "solve",
 ]

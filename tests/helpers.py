@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -38,3 +39,20 @@ def reference(name):
         "rod": (lambda t, u: M @ (u - u**3), lambda t: [pt.sin(3 * t), pt.cos(t)]),
     }[name]
     return pmpdae.PDAE(entry["A"], entry["B"], f, g, u0=entry["u0"], M=M), entry
+
+
+def check_gradient(u, values, mode="FAST_COMPILE", rtol=1e-6):
+    """Compare the gradient of a random sum of u with differences, one direction for each input."""
+    rng = np.random.default_rng(0)
+    inputs, point = list(values), list(values.values())
+    shape = pytensor.function(inputs, u, "FAST_COMPILE", on_unused_input="ignore")(*point).shape
+    cost = (u * rng.normal(size=shape)).sum()
+    value = pytensor.function(inputs, cost, "FAST_COMPILE", on_unused_input="ignore")
+    found = pytensor.function(inputs, [cost, *pytensor.grad(cost, inputs)], mode)(*point)
+    np.testing.assert_allclose(found[0], value(*point), rtol=1e-10)
+    for k, (x, gradient) in enumerate(zip(point, found[1:], strict=True)):
+        step = 2e-4 * (np.abs(x).max() or 1) * rng.uniform(-1, 1, size=np.shape(x))
+        near = [value(*point[:k], x + j * step, *point[k + 1 :]) for j in (-2, -1, 1, 2)]
+        difference = np.dot(near, [1, -8, 8, -1]) / 12
+        size = np.abs(gradient * step).sum() + 1e-7 * abs(found[0])
+        assert abs(np.sum(gradient * step) - difference) <= rtol * size, inputs[k]

@@ -56,7 +56,11 @@ class Integrate(Op):
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
         x = Inputs(*shapes)
-        sizes = [s[0] for s, each in zip(x[SHARED:], node.inputs[SHARED:], strict=True) if not each.type.broadcastable[0]]
+        sizes = [
+            s[0]
+            for s, each in zip(x[SHARED:], node.inputs[SHARED:], strict=True)
+            if not each.type.broadcastable[0]
+        ]
         size = [*sizes, 1][0]
         return [(size, x.positions[0], x.u0[1]), (size,), None]
 
@@ -68,7 +72,9 @@ class Integrate(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         bars: Any = Adjoint(self.program)(*inputs, cotangents[0].astype("float64"))
-        times = grad_not_implemented(self, 2, inputs[2], "times cannot be inferred; rescale A and f.")
+        times = grad_not_implemented(
+            self, 2, inputs[2], "times cannot be inferred; rescale A and f."
+        )
         none = DisconnectedType()
         return [none(), none(), times, none(), *bars]
 
@@ -142,7 +148,10 @@ def apply_batched(program: Program, inputs: Inputs) -> tuple[TensorVariable, Ten
     if any(each.ndim > 1 for each in inputs[:SHARED]):
         raise ValueError("All members of a batch must share the same times.")
     shape = batch_shape(inputs, CORE_NDIMS)
-    flat = [_flatten(x, core, shape, share=True) for x, core in zip(inputs[SHARED:], CORE_NDIMS[SHARED:], strict=True)]
+    flat = [
+        _flatten(x, core, shape, share=True)
+        for x, core in zip(inputs[SHARED:], CORE_NDIMS[SHARED:], strict=True)
+    ]
     u, residual, _ = Integrate(program).make_node(*inputs[:SHARED], *flat).outputs
     return _unflatten(u, shape), _unflatten(residual, shape)
 

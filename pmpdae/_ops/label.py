@@ -88,5 +88,7 @@ def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
             _, times, sigma, xi, *tensors = value.owner.inputs
             recipe = op.recipe
             problem = recipe.template._with(tensors)
-            solves.append(Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi))
+            solves.append(
+                Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi)
+            )
     return solves

@@ -65,7 +65,9 @@ class ShareTape(GraphRewriter):
                 for plain in _nodes(fgraph, Integrate):
                     if (plain.op.program, *plain.inputs) == key:
                         _replace(fgraph, plain, taped)
-            wanted = frozenset(name for name, x in zip(REAL, node.outputs, strict=True) if fgraph.clients[x])
+            wanted = frozenset(
+                name for name, x in zip(REAL, node.outputs, strict=True) if fgraph.clients[x]
+            )
             _replace(fgraph, node, Adjoint(program, wanted).make_node(*node.inputs, tapes[key]))
 
 

@@ -42,7 +42,11 @@ def unknowns(tensors: Sequence[Variable], given: Sequence[Variable] = ()) -> lis
 
 
 def _runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
-    if isinstance(node.op, HasInnerGraph) or type(node.op).perform is Op.perform or hasattr(node.op, "n_outs"):
+    if (
+        isinstance(node.op, HasInnerGraph)
+        or type(node.op).perform is Op.perform
+        or hasattr(node.op, "n_outs")
+    ):
         inputs = [each.type() for each in node.inputs]
         outputs = node.clone_with_new_inputs(inputs).outputs
         function = pytensor.function(inputs, outputs, INTERPRETED, on_unused_input="ignore")
@@ -63,18 +67,25 @@ def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Call
     known = {x: x.data if isinstance(x, Constant) else x.get_value(borrow=True) for x in roots}
 
     def run(*arguments: Any) -> list[Any]:
-        given = {x: x.type.filter(value, allow_downcast=True) for x, value in zip(inputs, arguments, strict=True)}
+        given = {
+            x: x.type.filter(value, allow_downcast=True)
+            for x, value in zip(inputs, arguments, strict=True)
+        }
         values = known | given
         with np.errstate(all="ignore"):
             for node, runner in nodes:
-                values.update(zip(node.outputs, runner([values[x] for x in node.inputs]), strict=True))
+                values.update(
+                    zip(node.outputs, runner([values[x] for x in node.inputs]), strict=True)
+                )
                 values.update((x, given[x]) for x in node.outputs if x in given)
         return [values[each] for each in outputs]
 
     return run
 
 
-def evaluate(tensors: Sequence[Variable], values: Mapping[Variable, Any] | None = None) -> list[Any]:
+def evaluate(
+    tensors: Sequence[Variable], values: Mapping[Variable, Any] | None = None
+) -> list[Any]:
     values = values or {}
     return list(interpreter(list(values), tensors)(*values.values()))
 

@@ -57,10 +57,17 @@ def split_force(t: TensorVariable, u: TensorVariable, f: TensorVariable) -> Forc
         INTEGERS if x.dtype == "int64" else PARAMETERS if set(unknowns([x])) - set(outer) else DATA
         for x in captured
     ]
-    shapes = [sizes(slot if None not in slot.type.shape else x) for slot, x in zip(hoisted.slots, captured, strict=True)]
+    shapes = [
+        sizes(slot if None not in slot.type.shape else x)
+        for slot, x in zip(hoisted.slots, captured, strict=True)
+    ]
     unrolled = graph.inputs[0].type != t.type
     if unrolled:
-        slots = [(group, 0) for group, x in zip(groups, shapes, strict=True) for _ in range(int(np.prod(x)))]
+        slots = [
+            (group, 0)
+            for group, x in zip(groups, shapes, strict=True)
+            for _ in range(int(np.prod(x)))
+        ]
         header = []
     else:
         slots = [(group, len(shape)) for group, shape in zip(groups, shapes, strict=True)]

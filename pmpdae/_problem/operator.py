@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-
 import pytensor.tensor as pt
 import scipy.sparse as sp
 from numpy.typing import NDArray

@@ -92,7 +92,15 @@ class PDAE:
         self._g = Closure.of(t, [target, *_table_lookups(t, [target, load])])
         self._structure = pack_structure(*(each._pattern for each in self._matrices))
 
-        single = [x for x in ancestors(self._tensors) if getattr(x, "dtype", None) == "float32" and not x.owner and not isinstance(x, Constant) or getattr(x, "dtype", None) == "float32" and is_random(x)]
+        single = [
+            x
+            for x in ancestors(self._tensors)
+            if (getattr(x, "dtype", None) == "float32"
+            and not x.owner
+            and not isinstance(x, Constant))
+            or (getattr(x, "dtype", None) == "float32"
+            and is_random(x))
+        ]
         given = [getattr(each, "dtype", None) for each in (u0, B, g)]
         self._u0_tolerance = 1e-5 if single or any(x == "float32" for x in given) else 1e-8
         batch_shape(self._batched, [1] * len(self._batched))
@@ -134,7 +142,8 @@ class PDAE:
         other = copy.copy(self)
         integers, A, M, B, parameters, data, other._u0, *captured = tensors
         other._A, other._M, other._B = (
-            from_pattern(old._pattern, new) for old, new in zip(self._matrices, (A, M, B), strict=True)
+            from_pattern(old._pattern, new)
+            for old, new in zip(self._matrices, (A, M, B), strict=True)
         )
         other._force = Force(self._force.form, integers, parameters, data)
         other._g = replace(self._g, captured=tuple(captured))
@@ -156,7 +165,9 @@ class PDAE:
             for (b,) in numbers(B):
                 checks.require_independent_rows(self._B._pattern.matrix(b))
             for mass, b in numbers(M, B):
-                checks.require_regular_mass(self._M._pattern.matrix(mass), self._B._pattern.matrix(b))
+                checks.require_regular_mass(
+                    self._M._pattern.matrix(mass), self._B._pattern.matrix(b)
+                )
         if self.m and not self._project_u0:
             drawn = unknowns([B, self._u0, g0])
             note = f" at a prior draw of {', '.join(map(str, drawn))}" if drawn else ""
@@ -199,7 +210,9 @@ def _count_constraints(B: Any, g: TensorVariable) -> int:
     raise ValueError("The number of B's rows is unknown. Use pt.specify_shape on B.")
 
 
-def _with_length(name: str, x: TensorVariable, shape: Any, length: int, what: str) -> TensorVariable:
+def _with_length(
+    name: str, x: TensorVariable, shape: Any, length: int, what: str
+) -> TensorVariable:
     if shape[-1] not in (None, length):
         raise ValueError(
             f"{name} must have one entry for each {what}, so shape ({length},) after any batch "
@@ -208,7 +221,9 @@ def _with_length(name: str, x: TensorVariable, shape: Any, length: int, what: st
     return x if x.type.shape[-1] == length else pt.specify_shape(x, (..., length))
 
 
-def _result(name: str, x: TensorVariable, at: dict[Any, Any], length: int, what: str) -> TensorVariable:
+def _result(
+    name: str, x: TensorVariable, at: dict[Any, Any], length: int, what: str
+) -> TensorVariable:
     """The result of f or g with its length checked. A scalar serves all entries."""
     if x.ndim == 0:
         return x[None] if length == 1 else pt.broadcast_to(x, (length,))

@@ -153,7 +153,9 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
     gaps = _is_constant(knots) and not is_symbolic(values)
     if isinstance(values, list | tuple) and is_symbolic(values):
         values = pt.stack([as_tensor("values", row) for row in values])
-    table = pt.constant(as_array("values", values, gaps=True)) if gaps else as_tensor("values", values)
+    table = (
+        pt.constant(as_array("values", values, gaps=True)) if gaps else as_tensor("values", values)
+    )
     found, (length,) = shape_of(table), shape_of(knots)
     if not found or (None not in (found[0], length) and found[0] != length):
         raise ValueError(f"values needs one row for each of {length} times, but has shape {found}.")

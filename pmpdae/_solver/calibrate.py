@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
 from pmpdae._kernels.jit import Matrix
@@ -62,7 +63,9 @@ class Calibration:
     indicator: xr.DataArray
     spread: xr.DataArray
 
-    def __init__(self, jobs: list[paths.Job], u: Any, error: Any, scheme: Scheme, draws: int, entropy: int) -> None:
+    def __init__(
+        self, jobs: list[paths.Job], u: Any, error: Any, scheme: Scheme, draws: int, entropy: int
+    ) -> None:
         self.scheme, self.draws = scheme, draws
         self._jobs, self._u, self._error, self._entropy = jobs, u, error, entropy
         self._used = np.abs(error) > ROUNDING * np.abs(u).max(axis=1, keepdims=True)
@@ -81,10 +84,35 @@ class Calibration:
             raise ValueError(f"sigma must not be negative, but holds {values.min():g}.")
         return np.reshape([self._logp(each) for each in values.flat], values.shape)[()]
 
+    def _curve(self) -> tuple[Any, Any]:
+        """log π on a fine grid of log σ, at the cost of a few ensembles.
+
+        A variance that grows as σ² gives most of it, and true values correct the smooth rest.
+        The grid ends where the ensemble blows up.
+        """
+        variance = self.spread.values.reshape(self._u.shape) ** 2
+
+        def linear(x: float) -> float:
+            return self._score(np.zeros_like(variance), variance * math.exp(2 * x))
+
+        nodes = np.array([-3.0, -1.2, -0.5, 0.0])
+        for x in 0.1, 0.35, 0.7, 1.3, 2.3, 3.5:
+            if self._logp(self.sigma * math.exp(x)) == -math.inf:
+                break
+            nodes = np.append(nodes, x)
+        rest = CubicSpline(nodes, [self._logp(self.sigma * math.exp(x)) - linear(x) for x in nodes])
+        grid = 0.2 * np.sinh(
+            np.linspace(-6, 6 if nodes[-1] == 3.5 else np.arcsinh(5 * nodes[-1]), 121)
+        )
+        values = np.array([linear(x) for x in grid]) + rest(np.clip(grid, nodes[0], nodes[-1]))
+        return grid + math.log(self.sigma), values
+
     def _logp(self, sigma: float, *how: Any) -> float:
         if sigma not in self._known:
             try:
-                self._known[sigma] = self._score(*self._ensemble(sigma, *how)) if sigma else -math.inf
+                self._known[sigma] = (
+                    self._score(*self._ensemble(sigma, *how)) if sigma else -math.inf
+                )
             except SolverError:
                 self._known[sigma] = -math.inf
         return self._known[sigma]
@@ -96,14 +124,19 @@ class Calibration:
         return -math.inf if math.isnan(score) else score
 
     def _ensemble(
-        self, sigma: float, executor: Executor | None = None, advance: Callable[[float], None] = lambda _: None
+        self,
+        sigma: float,
+        executor: Executor | None = None,
+        advance: Callable[[float], None] = lambda _: None,
     ) -> tuple[Any, Any]:
         """The mean's distance from the deterministic solution, and the variance."""
         scale, sums = sigma * self.scheme._noise_scale, np.zeros((2, *self._u.shape))
         for k, job in enumerate(self._jobs):
             seed = self._entropy, k
             tasks = [(job, each, scale, seed, self._u[k]) for each in paths.blocks(job, self.draws)]
-            for each in run_tasks(_moments, tasks, executor, advance, threads=paths.worth_threads(job)):
+            for each in run_tasks(
+                _moments, tasks, executor, advance, threads=paths.worth_threads(job)
+            ):
                 sums[:, k] += each
         shift = sums[0] / self.draws
         return shift, np.maximum(sums[1] - self.draws * shift**2, 0.0) / (self.draws - 1)
@@ -136,7 +169,9 @@ class Calibration:
             curvature = low - 2 * middle + high
             if not math.isfinite(curvature):
                 self._ensemble_at(centre + 0.05, *how)
-            move = 0.025 * (low - high) / curvature if curvature < 0 else math.copysign(1, high - low)
+            move = (
+                0.025 * (low - high) / curvature if curvature < 0 else math.copysign(1, high - low)
+            )
             centre += min(max(move, -1.0), 1.0)
             if abs(move) <= 0.05:
                 self.sigma = math.exp(centre)
@@ -205,7 +240,9 @@ def calibrate(
     if not fit._used.any():
         raise ValueError(_EXACT)
 
-    with progress("Calibrating", 5 * len(jobs) * len(paths.blocks(jobs[0], draws)), progressbar) as advance:
+    with progress(
+        "Calibrating", 5 * len(jobs) * len(paths.blocks(jobs[0], draws)), progressbar
+    ) as advance:
         try:
             variance = fit._search(executor, advance)
         except SolverError as error:

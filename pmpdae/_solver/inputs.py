@@ -102,7 +102,9 @@ def discretise(problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1) ->
             current_value(lookup)  # raises outside its table
     g = sample_g(problem, fold(pt.concatenate([points, grid.times])))
     if problem.m and (present := current_value(g)) is not None and not np.isfinite(present).all():
-        bad = current_value(pt.concatenate([points, grid.times]))[np.nonzero(~np.isfinite(present))[-2]]
+        bad = current_value(pt.concatenate([points, grid.times]))[
+            np.nonzero(~np.isfinite(present))[-2]
+        ]
         raise ValueError(f"g must be finite, but gives NaN or inf at t = {bad.min():g}.")
 
     slopes = pt.constant(np.empty((0, problem.m)))

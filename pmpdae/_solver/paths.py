@@ -84,14 +84,22 @@ class Stepper:
 
     def path(self, noise: Noise | None, who: str = "", work: float = 0.0) -> Matrix:
         """The states at the requested times. `work` is reported as progress, bit by bit."""
-        u, state, outcome = np.empty((self.inputs.positions.size, self.job.n)), self.inputs.u0, np.zeros(3)
+        u, state, outcome = (
+            np.empty((self.inputs.positions.size, self.job.n)),
+            self.inputs.u0,
+            np.zeros(3),
+        )
         for start, stop, rows, g, slopes, positions in self.stretches:
             e = noise(start, stop) if noise else None
             e = self.inputs.noise[:0] if e is None else writable(e, np.float64)
             out = np.empty((positions.size, self.job.n))
-            loop.march(self.system, self.settings, start, state, e, g, slopes, positions, out, outcome)
+            loop.march(
+                self.system, self.settings, start, state, e, g, slopes, positions, out, outcome
+            )
             if outcome[loop.STATUS] != status.OK:
-                raise self._failure(int(outcome[loop.STATUS]), start + outcome[loop.FAILED_STEP], who)
+                raise self._failure(
+                    int(outcome[loop.STATUS]), start + outcome[loop.FAILED_STEP], who
+                )
             u[rows], state = out[:-1], out[-1]
             checkpoint(work / len(self.stretches))
         return u

@@ -43,7 +43,9 @@ def require_count(name: str, count: Any, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {count!r}.")
 
 
-def at_point(problem: PDAE, point: Mapping[str, Any] | None, *others: Any) -> tuple[PDAE, list[Any]]:
+def at_point(
+    problem: PDAE, point: Mapping[str, Any] | None, *others: Any
+) -> tuple[PDAE, list[Any]]:
     """The problem with numbers in place of the model's variables, and the values of `others`."""
     if point is not None and not hasattr(point, "items"):
         raise TypeError(f"point must map names to values, but is {point!r:.60}.")
@@ -52,9 +54,13 @@ def at_point(problem: PDAE, point: Mapping[str, Any] | None, *others: Any) -> tu
     count = len(problem._tensors)
     for name, value in zip(("A", "M", "B", "f", "f", "u0"), values[1:7], strict=True):
         if not np.isfinite(value).all() and (name != "f" or np.isnan(value).any()):
-            raise ValueError(f"{name} holds NaN or inf at this point. Check the values it is given.")
+            raise ValueError(
+                f"{name} holds NaN or inf at this point. Check the values it is given."
+            )
     fixed = problem._with(values[:count])
-    fixed._check_numbers(matrices=any(x.owner or x.name for x in (problem._M._values, problem._B._values)))
+    fixed._check_numbers(
+        matrices=any(x.owner or x.name for x in (problem._M._values, problem._B._values))
+    )
     return fixed, values[count:]
 
 
@@ -120,7 +126,11 @@ def solve(
     grid_of(problem, scheme, problem.t0 if isinstance(problem, PDAE) else 0)
     if draws is not None:
         require_count("draws", draws, 1)
-    given = [as_times(times), as_tensor("sigma", sigma), *([] if xi is None else [as_tensor("xi", xi)])]
+    given = [
+        as_times(times),
+        as_tensor("sigma", sigma),
+        *([] if xi is None else [as_tensor("xi", xi)]),
+    ]
     problem, (times, sigma, *rest) = at_point(problem, point, *given)
     grid, n, batch = grid_of(problem, scheme, times), problem.n, problem._batch
     steps = int(grid.steps.data)
@@ -154,12 +164,19 @@ def solve(
     job.program.addresses()  # compile before any thread or clock starts
     u, multiplier = np.empty((*shape, times.size, n)), np.empty((*shape, times.size, problem.m))
     with progress("Solving", len(tasks), progressbar) as advance:
-        results = run_tasks(_solve_block, tasks, executor, advance, threads=paths.worth_threads(job))
+        results = run_tasks(
+            _solve_block, tasks, executor, advance, threads=paths.worth_threads(job)
+        )
         for place, result in zip(places, results, strict=True):
             u[place], multiplier[place] = result
 
     dims = ("draw", *batch_dims(len(batch)), "time")
-    coords = {"draw": range(shape[0]), "time": times.astype(float), "state": range(n), "constraint": np.arange(problem.m)}
+    coords = {
+        "draw": range(shape[0]),
+        "time": times.astype(float),
+        "state": range(n),
+        "constraint": np.arange(problem.m),
+    }
     variables = {"u": ((*dims, "state"), u), "multiplier": ((*dims, "constraint"), multiplier)}
     attrs = {"scheme": type(scheme).__name__, "dt": scheme.dt, "p": scheme.p}
     dataset = xr.Dataset(variables, coords, attrs)

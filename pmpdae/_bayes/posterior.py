@@ -1,0 +1,61 @@
+"""A trace matched with its model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pmpdae._bayes.record import read_records
+from pmpdae._ops.label import Solve, find_solves
+from pmpdae._problem.evaluation import evaluate
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise TypeError(
+            "idata must be the result of pm.sample, or of az.from_netcdf, with a posterior group, "
+            f"but is {idata!r:.60}."
+        )
+    return idata["posterior"].to_dataset()
+
+
+def model_of(model: pm.Model | None, caller: str) -> pm.Model:
+    model = model or pm.Model.get_context(error_if_none=False)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"{caller} needs the model: pass model=, or call it inside `with model:`.")
+    return model
+
+
+def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
+    """The model's solves, after checking that the trace was sampled with the same schemes."""
+    solves = find_solves([*model.basic_RVs, *model.deterministics, *model.potentials])
+    records = read_records(idata)
+    for solve in solves:
+        record, scheme = records.get(solve.name or ""), solve.scheme
+        ours = type(scheme).__name__, scheme.dt, scheme.p
+        if record and (record.scheme, record.dt, record.p) != ours:
+            raise ValueError(
+                f"The trace's {solve.name} was sampled with {record.scheme}(dt={record.dt}, "
+                f"p={record.p}), but the model has {scheme}. Build the model as it was fitted."
+            )
+    return solves
+
+
+def draws_of(variables: Sequence[Variable], posterior: xr.Dataset, model: pm.Model) -> list[Any]:
+    """The values of each random variable, with shape (chain, draw, ...). Observed ones repeat."""
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    values = []
+    for variable in variables:
+        if variable in model.observed_RVs:
+            (value,) = evaluate([model.rvs_to_values[variable]])
+            values.append(xr.DataArray(value).expand_dims(chain=chains, draw=draws).values)
+        elif variable.name in posterior:
+            values.append(posterior[variable.name].transpose("chain", "draw", ...).values)
+        else:
+            raise ValueError(
+                f"The trace has no draws of '{variable.name}'. Pass the model that it was sampled "
+                "from, and keep every free variable in pm.sample(var_names=...)."
+            )
+    return values

@@ -1,0 +1,120 @@
+"""The randomized solution as a variable of a model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pmpdae._bayes.dims import active_model, register_dims, times_variable
+from pmpdae._bayes.record import register_record
+from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
+from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
+from pmpdae._problem.pdae import PDAE
+from pmpdae._schemes.base import Scheme
+from pmpdae._solver.calibrate import Calibration
+from pmpdae._solver.inputs import as_sigma, grid_of
+
+
+def _noise_shape(
+    problem: PDAE, scheme: Scheme, times: Any, sigma: Any
+) -> tuple[Any, tuple[Any, ...]]:
+    """σ as a checked tensor, and the shape of xi."""
+    grid = grid_of(problem, scheme, times)
+    if isinstance(sigma, Calibration):
+        raise TypeError("sigma is a calibration. Pass its .sigma, or CalibratedSigma(name, it).")
+    tensor = as_sigma(sigma, present_steps(grid), problem.n)
+    batch = np.broadcast_shapes(problem._batch, shape_of(tensor)[:-2])  # type: ignore[arg-type]
+    steps = int(grid.steps.data) if isinstance(grid.steps, pt.TensorConstant) else grid.steps
+    return tensor, (*batch, steps, problem.n)
+
+
+def _describe_sigma(
+    name: str, given: Any, sigma: TensorVariable, calibration: Any
+) -> dict[str, Any]:
+    """The record's entries on σ. A σ that is an expression becomes a variable of its own."""
+    tags = [getattr(each.tag, "sigma_star", None) for each in unknowns([sigma])]
+    star = calibration.sigma if calibration else next(filter(None, tags), None)
+    if (value := current_value(sigma)) is not None:
+        return {"sigma_value": float(np.max(value)), "sigma_star": star}
+    model = pm.modelcontext(None)
+    if not any(given is each for each in model.free_RVs + model.deterministics):
+        given = pm.Deterministic(f"{name}_sigma", sigma)
+    quantiles = None
+    if given.ndim == 0 and len(list(ancestors([given]))) < 200:
+        try:
+            draws = pm.draw(given, 2000, random_seed=0, mode=INTERPRETED)
+            quantiles = np.quantile(np.abs(draws), np.arange(0.005, 1, 0.01)).tolist()
+        except NotImplementedError:
+            pass  # an improper prior has no quantiles
+    return {"sigma": given.name, "sigma_prior": quantiles, "sigma_star": star}
+
+
+class Trajectory:
+    """Add the randomized solution at `times` to the model, and return it.
+
+    The result has shape (*batch, time, state). It is non-centred: a deterministic function of
+    standard normal noise, the model's variable `<name>_xi`. With constraints, `<name>_residual`
+    records each draw's worst relative violation of them.
+
+    Parameters
+    ----------
+    name : str
+    times : array or pm.Data of shape (time,)
+        In any order, on the grid or off it.
+    sigma : float, array or tensor
+        The noise scale: fixed, under any prior, or a `CalibratedSigma`. It broadcasts against
+        (*batch, steps, n). Zero gives the deterministic scheme, with no latent variable.
+    dims : tuple of str, optional
+        Names for time and state, after any for the batch; by default `<name>_time` and
+        `<name>_state`. Those that the model lacks are added, time with its coordinates.
+    calibration : result of `calibrate`, optional
+        Lets plots and reports mark σ*.
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        name: str,
+        problem: PDAE,
+        scheme: Scheme,
+        times: Any,
+        *,
+        sigma: Any,
+        dims: Any = None,
+        calibration: Calibration | None = None,
+    ) -> TensorVariable:
+        model = active_model("Trajectory")
+        if not isinstance(name, str):
+            raise TypeError(f"Trajectory takes a name first, but got {name!r}.")
+        scale, shape = _noise_shape(problem, scheme, times, sigma)
+        dims = register_dims(name, dims, shape[:-2], times, "state", problem.n)
+        xi = None if is_zero(scale) else pm.Normal(f"{name}_xi", shape=shape)
+        u, residual = labelled_path(model.name_for(name), problem, scheme, times, scale, xi)
+        if u.ndim < len(dims):
+            u, residual = (
+                pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:])),
+                pt.broadcast_to(residual, shape[:-2]),
+            )
+        u = pm.Deterministic(name, u, dims=dims)
+        residual = pm.Deterministic(f"{name}_residual", residual.max()) if problem.m else None
+        register_record(
+            "Trajectory",
+            name,
+            problem,
+            scheme,
+            time_dim=dims[-2],
+            times_variable=times_variable(model, times),
+            residual=getattr(residual, "name", None),
+            xi=getattr(xi, "name", None),
+            **_describe_sigma(name, sigma, scale, calibration),
+        )
+        return u
+
+    @staticmethod
+    def dist(problem: PDAE, scheme: Scheme, times: Any, *, sigma: Any) -> TensorVariable:
+        """The same random trajectory outside any model, for `pm.draw`."""
+        scale, shape = _noise_shape(problem, scheme, times, sigma)
+        xi = None if is_zero(scale) else pm.Normal.dist(shape=shape)
+        return labelled_path(None, problem, scheme, times, scale, xi)[0]
