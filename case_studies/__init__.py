@@ -1,0 +1,1 @@
+"""Case studies: short scripts that use pmpdae as a user would."""
