@@ -1,6 +1,8 @@
 """Bayesian inference on constrained dynamical systems, with the solver's error accounted for."""
 
+from importlib import import_module
 from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
 
 from pmpdae import models
 from pmpdae._bayes.predict import predict
@@ -16,6 +18,9 @@ from pmpdae._schemes.exponential import ExponentialEuler, ExponentialRK2
 from pmpdae._schemes.theta import ImplicitEuler, Midpoint, SemiImplicitEuler
 from pmpdae._solver.calibrate import calibrate
 from pmpdae._solver.solve import solve
+
+if TYPE_CHECKING:
+    from pmpdae import plots
 
 __version__ = version("pmpdae")
 __all__ = [
@@ -34,6 +39,14 @@ __all__ = [
     "integrate",
     "interpolate",
     "models",
+    "plots",
     "predict",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Matplotlib and ArviZ load on first use: a worker that only solves needs neither."""
+    if name == "plots":
+        return import_module("pmpdae.plots")
+    raise AttributeError(f"module 'pmpdae' has no attribute '{name}'")

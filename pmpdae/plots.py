@@ -1,0 +1,249 @@
+"""Plots in ArviZ's look. Each returns its Matplotlib figure.
+
+Each takes `figure`, an empty figure or subfigure to draw in; by default pyplot makes one.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from arviz_base import rcParams
+from matplotlib.figure import Figure, SubFigure
+from scipy.interpolate import CubicSpline
+from scipy.stats import gaussian_kde
+
+from pmpdae._plot_data import paths_of, record_of, spread_over
+from pmpdae._plot_style import INK, legend, literal, panels, styled
+from pmpdae._solver.calibrate import Calibration
+
+__all__ = ["plot_calibration", "plot_sigma", "plot_space_time", "plot_spread", "plot_trajectory"]
+
+
+def plot_trajectory(
+    source: xr.DataTree | xr.Dataset | xr.DataArray,
+    name: str | None = None,
+    *,
+    states: Any = None,
+    observed: Any = None,
+    paths: int = 10,
+    ci_prob: float | None = None,
+    coords: Mapping[str, Any] | None = None,
+    group: str = "posterior",
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """States over time, one to a panel: the mean, a band, some of the paths, and the data.
+
+    Parameters
+    ----------
+    source
+        A trace, or a result of `solve` or `predict`.
+    name : str, optional
+        Of the `Trajectory` or `Observed`, if a trace has several; else "u" or "multiplier".
+    states : list, optional
+        Labels of the states or sensors. By default up to six, evenly spread.
+    observed : array (time, panel), or a pair (times, array), optional
+        Readings, with NaN for gaps. An `Observed` brings its own.
+    paths : int
+        How many single draws to show.
+    ci_prob : float, optional
+        The mass of the equal-tailed band, by default ArviZ's. Zero gives no band.
+    coords : dict, optional
+        Labels of batch members. By default up to three, evenly spread.
+    group : str
+        Of a trace, such as "prior".
+    """
+    found = paths_of(source, name, coords, group)
+    places = found.places(states)
+    mass = rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
+    if not 0 <= mass <= 1:
+        raise ValueError(f"ci_prob must be between 0 and 1, but is {ci_prob}.")
+    when, readings = observed if isinstance(observed, tuple) else (found.times, observed)
+    if readings is not None:
+        readings = np.asarray(readings, dtype=float)
+        readings = readings[:, None] if readings.ndim == 1 else readings
+        if readings.shape != (len(when), len(places)):
+            raise ValueError(
+                f"observed must have shape (time, panel) = {len(when), len(places)}, but has "
+                f"{readings.shape}. Name the observed states in `states`, and pass readings at "
+                "other times as observed=(times, readings)."
+            )
+    elif found.observed is not None:
+        readings = np.transpose([found.observed.isel(place).values for place in places])
+
+    with styled() as (colour, *_):
+        figure, axes = panels(figure, len(places))
+        for k, (ax, place) in enumerate(zip(axes, places, strict=True)):
+            times, draws = found.at(place)
+            if len(draws) > 1 and mass:
+                band = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+                look = {"color": colour, "alpha": 0.3, "label": f"{100 * mass:g} % interval"}
+                if times.size > 1:
+                    ax.fill_between(times, *band, linewidth=0, **look)
+                else:
+                    ax.vlines(times, *band, linewidth=8, **look)
+            if len(draws) > 1 and paths > 0:
+                some = draws[spread_over(len(draws), paths)]
+                ax.plot(times, some.T, color=colour, alpha=0.4, linewidth=0.6)[0].set_label("draws")
+            label, marker = "mean" if len(draws) > 1 else "solution", "." * (times.size < 3)
+            ax.plot(times, draws.mean(0), color=colour, linewidth=1.8, marker=marker, label=label)
+            if readings is not None:
+                size = 4 if len(when) < 50 else 1.5
+                ax.plot(when, readings[:, k], "o", color=INK, markersize=size, label="data")
+            ax.set(title=literal(found.title(place), 30), xlabel="time")
+        legend(axes)
+    return figure
+
+
+def plot_space_time(
+    source: xr.DataTree | xr.Dataset | xr.DataArray,
+    name: str | None = None,
+    *,
+    x: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    group: str = "posterior",
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """Maps of the mean and the standard deviation over time and state, a row to a batch member.
+
+    `x` gives each state's position, by default its label. The rest is as for `plot_trajectory`.
+    """
+    found = paths_of(source, name, coords, group)
+    labels, members = found.values[found.dims[-1]], found.members(3 if coords is None else 12)
+    numeric = labels.dtype.kind in "iuf"
+    where = np.asarray(labels if numeric else range(labels.size)) if x is None else np.asarray(x)
+    if where.shape != labels.shape:
+        raise ValueError(f"x must have one position for each state, {labels.size}: {where.shape}.")
+    order, several = np.argsort(where), found.draws > 1
+
+    with styled():
+        figure, axes = panels(figure, len(members) * (1 + several), 1 + several, width=4.6)
+        remaining = iter(axes)
+        for member in members:
+            times, draws = found.at(member)
+            maps = [(": mean" * several, draws.mean(0), "viridis", None)]
+            maps += [(": spread (sd)", draws.std(0), "magma", 0)] * several
+            for (what, values, colours, least), ax in zip(maps, remaining, strict=False):
+                mesh = ax.pcolormesh(
+                    *map(_edges, (times, where[order])),
+                    values[:, order].T,
+                    cmap=colours,
+                    vmin=least,
+                    rasterized=True,
+                )
+                ax.figure.colorbar(mesh, ax=ax)
+                ax.set(title=literal(found.title(member), 24) + what, xlabel="time")
+                ax.set_ylabel(literal(labels.name, 24) if x is None else "x")
+    return figure
+
+
+def _edges(centres: Any) -> Any:
+    """Cell borders midway between the centres."""
+    if centres.size == 1:
+        return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    middle = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middle[0], middle, 2 * centres[-1] - middle[-1]]
+
+
+def _require_calibration(calibration: Any) -> None:
+    if not isinstance(calibration, Calibration):
+        raise TypeError(f"calibration must come from pmpdae.calibrate, but is {calibration!r:.60}.")
+
+
+def plot_calibration(
+    calibration: Calibration, *, figure: Figure | SubFigure | None = None
+) -> Figure:
+    """log π(σ) within a factor of ten of σ*, and π(σ) near its peak. It runs a few ensembles."""
+    _require_calibration(calibration)
+    knots, values = calibration._curve()
+    curve, star = (
+        CubicSpline(knots, values - calibration.logp(calibration.sigma)),
+        calibration.sigma,
+    )
+    wide = np.linspace(np.log(star / 10), min(np.log(star * 10), knots[-1]), 4001)
+    peak = wide[curve(wide) > curve(wide).max() - 8]
+
+    with styled() as (colour, mark, *_):
+        figure, axes = panels(figure, 2, width=4.2)
+        axes[0].semilogx(np.exp(wide), curve(wide), color=colour)
+        axes[0].set(title="Calibration curve", ylabel="log π(σ) − log π(σ*)")
+        axes[1].plot(np.exp(peak), np.exp(curve(peak)), color=colour)
+        axes[1].set(title=f"Near σ* = {star:.3g}", ylabel="π(σ) / π(σ*)")
+        for ax in axes:
+            ax.axvline(star, color=mark, linestyle="--")
+            ax.set_xlabel("σ")
+    return figure
+
+
+def plot_spread(
+    calibration: Calibration,
+    *,
+    states: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """The ensemble's standard deviation at σ*, against the indicator E = u(dt) − u(dt / 2).
+
+    `states` and `coords` are as for `plot_trajectory`.
+    """
+    _require_calibration(calibration)
+    spread, error = (
+        paths_of(each.rename("u"), None, coords)
+        for each in (calibration.spread, calibration.indicator)
+    )
+    places = spread.places(states)
+    with styled() as (colour, mark, *_):
+        figure, axes = panels(figure, len(places))
+        for ax, place in zip(axes, places, strict=True):
+            times, (sd,) = spread.at(place)
+            label = f"± sd at σ* = {calibration.sigma:.3g}"
+            ax.fill_between(times, -sd, sd, color=colour, alpha=0.3, linewidth=0, label=label)
+            marker = "." * (times.size < 20)
+            ax.plot(times, error.at(place)[1][0], color=mark, marker=marker, label="indicator E")
+            ax.set(title=literal(spread.title(place), 30), xlabel="time")
+        legend(axes)
+    return figure
+
+
+def plot_sigma(
+    idata: xr.DataTree,
+    name: str | None = None,
+    *,
+    calibration: Calibration | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """The prior and the posterior of a `Trajectory`'s σ, on a log scale, with σ* marked.
+
+    The trace knows σ* from a `CalibratedSigma` or from `Trajectory(..., calibration=)`;
+    otherwise pass `calibration`. An array σ shows up to eight of its entries.
+    """
+    record = record_of(idata, name)
+    if record.sigma is None or record.sigma not in idata.get("posterior", ()):
+        raise ValueError(f"The trace has no draws of σ for '{record.name}'. Give σ a prior.")
+    if calibration is not None:
+        _require_calibration(calibration)
+    star = calibration.sigma if calibration else record.sigma_star
+    prior = record.sigma_prior
+    if prior is None and record.sigma in idata.get("prior", ()):
+        prior = idata["prior"][record.sigma].values
+    draws = idata["posterior"][record.sigma].stack(sample=("chain", "draw")).values
+    draws = draws.reshape(-1, draws.shape[-1])
+
+    with styled() as (colour, mark, *_):
+        figure, (ax,) = panels(figure, 1)
+        curves = [] if prior is None else [("prior", prior, "0.6")]
+        curves += [("posterior", draws[k], colour) for k in spread_over(len(draws), 8)]
+        for label, values, shade in curves:
+            logs = np.log(np.abs(values)[np.abs(values) > 0])
+            if logs.size == 0 or np.ptp(logs) < 1e-12:
+                ax.axvline(np.max(np.abs(values)), color=shade, label=label)
+                continue
+            x = np.linspace(*np.quantile(logs, [0.001, 0.999]) + logs.std() * np.r_[-1, 1], 200)
+            density = gaussian_kde(logs)(x)
+            ax.plot(np.exp(x), density, color=shade, label=label)
+            ax.fill_between(np.exp(x), density, color=shade, alpha=0.2, linewidth=0)
+        if star:
+            ax.axvline(star, color=mark, linestyle="--", label=f"σ* = {star:.3g}")
+        ax.set(xscale="log", xlabel=literal(record.sigma), ylabel="density of log σ", ylim=0)
+        legend([ax])
+    return figure
