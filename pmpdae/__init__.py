@@ -5,6 +5,8 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from pmpdae import models
+from pmpdae._bayes.check_step import check_step
+from pmpdae._bayes.observed import Observed
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.sigma import CalibratedSigma
 from pmpdae._bayes.trajectory import Trajectory
@@ -30,11 +32,13 @@ __all__ = [
     "ExponentialRK2",
     "ImplicitEuler",
     "Midpoint",
+    "Observed",
     "Operator",
     "SemiImplicitEuler",
     "SolverError",
     "Trajectory",
     "calibrate",
+    "check_step",
     "extrapolate",
     "integrate",
     "interpolate",

@@ -1,0 +1,212 @@
+"""Would the posterior change if the solver were exact?"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from pmpdae._bayes import reweighting
+from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
+from pmpdae._bayes.refinement import Densities
+from pmpdae._bayes.reweighting import Sample
+from pmpdae._bayes.verdict import Comparison, StepCheck, judge
+from pmpdae._kernels.jit import Matrix, Vector
+from pmpdae._ops.label import Solve
+from pmpdae._problem.evaluation import evaluate
+from pmpdae._solver.solve import entropy_of, require_count
+
+FEWEST_DRAWS = 40
+PROBES = 12  # points at which two densities are compared
+FINEST = 64  # the most that a step is divided by, before it is halved once more
+NEGLIGIBLE = 0.12  # a shift that a refit should stay within
+
+
+def _distance(one: Vector, other: Vector) -> float:
+    """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
+    both = np.isfinite(one) & np.isfinite(other)
+    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > 0.7 else math.inf
+
+
+def _reference_factor(densities: Densities, probes: Matrix) -> tuple[int, bool]:
+    """How far to divide the step for a solve as good as exact, and whether that was reached."""
+    fitted, factor = densities.finer(1)(probes), 2
+    coarse = densities.exact(factor)(probes)
+    while factor < FINEST:
+        fine = densities.exact(2 * factor)(probes)
+        error = _distance(coarse, fine)
+        if error < max(0.05, 0.1 * _distance(fitted, fine)):
+            return factor, True
+        factor, coarse = 2 * factor, fine
+    return factor, False
+
+
+def _candidates(densities: Densities, factor: int, rng: Any) -> Iterator[Sample]:
+    """Ever costlier attempts at the exact solver's posterior."""
+    exact, draws = densities.exact(factor), densities.points
+    few = slice(None, None, len(draws) // PROBES)
+    movable = densities.continuous.all()
+    if not movable or _distance(exact(draws[few]), densities.fitted[few]) < 1.2:
+        yield reweighting.weighted(draws, exact(draws) - densities.fitted, paired=True)
+    if not movable:
+        return
+    # For a few parameters, differences cost less than building the gradient.
+    slope = densities.exact_slope(factor) if draws.shape[1] > 3 else None
+    yield from reweighting.relocated(exact, slope, draws, rng)
+    if slope and not densities.noisy:
+        points = reweighting.moved(slope, draws)
+        yield reweighting.weighted(points, exact(points) - densities.fitted, paired=True)
+
+
+def _best(candidates: Iterator[Sample]) -> Sample | None:
+    tried = []
+    for sample in candidates:
+        if sample.sound and sample.efficiency > 0.6:
+            return sample
+        tried.append(sample)
+    return max(tried, key=lambda each: (each.sound, each.efficiency), default=None)
+
+
+def _compare(densities: Densities, sample: Sample, fit: Matrix, ess: Vector) -> Comparison:
+    """`fit` holds all draws of the untransformed parameters."""
+    there, weights = densities.untransformed(sample.points), sample.weights
+    # Paired draws share their Monte Carlo error, which then drops out.
+    here = densities.untransformed(densities.points) if sample.paired else fit
+    sd = np.where(np.ptp(fit, axis=0) > 0, fit.std(axis=0), np.inf)
+    mean, count = weights @ there, len(weights)
+    deviation = np.abs(there - mean)
+    if sample.paired:
+        changes = (weights - 1 / count)[:, None] ** 2
+        variance = (changes * deviation**2).sum(axis=0) * np.maximum(1, count / ess) / sd**2
+    else:
+        variance = weights**2 @ deviation**2 / sd**2 + 1 / ess
+    # Mean deviations, since a heavy tail makes the ratio of standard deviations erratic.
+    ours, theirs = np.abs(here - here.mean(axis=0)).mean(axis=0), weights @ deviation
+    width = np.divide(ours, theirs, out=np.ones_like(ours), where=np.isfinite(sd) & (theirs > 0))
+    return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
+
+
+def _sufficient_factor(densities: Densities, reference: int, probes: Matrix, order: int) -> float:
+    """By how much to divide the step, for the schemes to agree with the reference."""
+    exact, factor = densities.exact(2 * reference)(probes), 1
+    while (distance := _distance(densities.finer(factor)(probes), exact)) > NEGLIGIBLE:
+        if factor >= 4 * reference:  # from here on, the order tells more than the reference
+            return factor * (min(distance, 1e4) / NEGLIGIBLE) ** (1 / order)
+        factor *= 2
+    return factor
+
+
+def _require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
+    now = {x.name: x for x in model.data_vars}
+    now |= {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
+    for group in {"constant_data", "observed_data"} & set(idata.children):
+        for name in now.keys() & idata[group].data_vars.keys():
+            then, (value,) = np.ravel(idata[group][name]), evaluate([now[name]])
+            if then.size != np.size(value) or not np.allclose(then, np.ravel(value), 1e-6, 0, True):
+                raise ValueError(
+                    f"The model's '{name}' differs from the one that the trace was fitted to. "
+                    "Put it back with pm.set_data, or pass the model as it was fitted."
+                )
+
+
+def _doubt_about_chains(fit: Any) -> str | None:
+    if fit.shape[0] * fit.shape[1] < FEWEST_DRAWS or fit.shape[1] < 4:
+        return f"the trace has fewer than {FEWEST_DRAWS} draws, so sample for longer"
+    if not np.isfinite(fit).all():
+        return "the trace holds NaN or inf"
+    return None
+
+
+def _mixing(fit: Any, continuous: bool) -> tuple[Vector, str | None]:
+    """Each entry's effective sample size, and any doubt that the chains have converged."""
+    ess, varies = np.full(fit.shape[2], np.inf), np.ptp(fit, axis=(0, 1)) > 0
+    if not varies.any():
+        return ess, "the chains never moved, so mend the sampling first"
+    ess[varies] = array_stats.ess(fit[..., varies], chain_axis=0, draw_axis=1, method="mean")
+    halves = np.concatenate(np.split(fit[:, : fit.shape[1] // 2 * 2, varies], 2, axis=1))
+    with np.errstate(all="ignore"):
+        worst = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="z_scale").max()
+    if worst > 1.2:
+        return ess, f"the chains have not converged (R-hat {worst:.2f}), so sample for longer"
+    return ess, None
+
+
+def _estimate(
+    densities: Densities, fit: Any, solves: list[Solve], rng: Any
+) -> tuple[Comparison | None, float, str | None]:
+    """The comparison, the factor by which to divide the step, and any doubt about them."""
+    ess, doubt = _mixing(fit, bool(densities.continuous.all()))
+    if doubt:
+        return None, 1, doubt
+    spaced = densities.points[:: len(densities.points) // PROBES]
+    reference, converged = _reference_factor(densities, spaced)
+    if not converged:
+        return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"
+
+    sample = _best(_candidates(densities, reference, rng))
+    comparison = sample and _compare(densities, sample, fit.reshape(-1, fit.shape[2]), ess)
+    if sample and sample.sound:
+        if comparison and comparison.status == "ok":
+            return comparison, 1, None
+        spaced = sample.points[rng.choice(len(sample.points), PROBES, False, sample.weights)]
+    else:
+        doubt = "an exact solver's posterior is too unlike this one to be estimated from its draws"
+    order = min(each.scheme.order for each in solves)
+    factor = _sufficient_factor(densities, reference, spaced, order)
+    powers = [each.scheme.p or order for each in solves if each.xi.type.shape[-2] != 0]
+    if powers and comparison and not doubt:  # the noise adds a variance that falls as dt^(2p)
+        excess = max(comparison.width.max() ** 2 - 1, 0.0)
+        factor = max(factor, (excess / 0.1) ** (0.5 / min(powers)))
+    return comparison, max(factor, 2), doubt
+
+
+def check_step(
+    idata: xr.DataTree, model: pm.Model | None = None, *, draws: int = 200, random_seed: Any = 0
+) -> StepCheck:
+    """Estimate how far the posterior would move if the solver were exact, without sampling again.
+
+    It serves any model with a `Trajectory`, an `Observed`, `integrate` or `extrapolate`, whatever
+    the likelihood. Posterior draws are solved again at finer steps, without noise, and reweighted.
+    If that posterior lies too far off for weights, it is sought out first. One that lies in
+    another mode altogether goes unseen.
+
+    The outcome is also stored in `idata`, as the group `step_check`.
+
+    Parameters
+    ----------
+    draws : int
+        How many posterior draws to solve again.
+    random_seed : int or Generator
+
+    Returns
+    -------
+    StepCheck
+        With `.ok`, `.shift`, `.suggested_dt` and more. Print it for the verdict.
+    """
+    posterior, model = posterior_of(idata), model_of(model, "check_step")
+    require_count("draws", draws, FEWEST_DRAWS)
+    rng, solves = np.random.default_rng(entropy_of(random_seed)), solves_of(model, idata)
+    if not solves:
+        raise ValueError("The model has no Trajectory or Observed, so there is no step to check.")
+    _require_same_data(model, idata)
+
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    total = math.prod(samples)
+    chosen = np.unravel_index(np.linspace(0, total - 1, min(draws, total)).astype(int), samples)
+    densities = Densities(model, posterior, chosen)
+    if not densities.parameters:
+        raise ValueError(
+            "The model infers nothing but the solver's noise, so it has no parameter to check."
+        )
+    values = draws_of(densities.parameters, posterior, model)
+    fit = np.concatenate([each.reshape(*samples, -1) for each in values], axis=2).astype(float)
+    doubt = _doubt_about_chains(fit)
+    found = (None, 1, doubt) if doubt else _estimate(densities, fit, solves, rng)
+
+    first = posterior[[each.name for each in densities.parameters]].isel(chain=0, draw=0, drop=True)
+    result = judge(first, [each.scheme.dt for each in solves], *found)
+    idata["step_check"] = xr.DataTree(result._dataset)
+    return result

@@ -1,0 +1,202 @@
+"""A model's log density, with its solves as they were fitted or at finer steps."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
+
+from pmpdae._bayes.posterior import draws_of
+from pmpdae._kernels.jit import Matrix, Vector
+from pmpdae._ops.extrapolate import richardson
+from pmpdae._ops.integrate import solution
+from pmpdae._ops.label import Solve, find_solves
+from pmpdae._ops.rewrites import DropLabels, ShareTape
+from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
+from pmpdae._schemes.base import refined
+
+type Density = Callable[[Matrix], Vector]
+
+
+def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+    """An interpreter that does each piece of work once. Compiling would cost more than it saves."""
+    graph = FunctionGraph(list(inputs), list(outputs))
+    DropLabels().apply(graph)
+    varying = set(graph.inputs)
+    for node in graph.toposort():
+        if not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+    used = {x: None for each in varying if each.owner for x in each.owner.inputs}
+    fixed = [x for x in used if x.owner and x not in varying and isinstance(x, TensorVariable)]
+    for old, value in zip(fixed, evaluate(fixed), strict=True):
+        if old in graph.variables:
+            graph.replace(old, old.type.make_constant(np.array(value, old.dtype)))
+    MergeOptimizer().rewrite(graph)
+    ShareTape().apply(graph)
+    return interpreter(graph.inputs, graph.outputs)
+
+
+def _with_data_fixed(terms: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+    data = [x for x in ancestors(terms) if not x.owner and x not in inputs and not is_fixed(x)]
+    values = {x: x.type.make_constant(x.get_value()) for x in data if isinstance(x, TensorVariable)}
+    return graph_replace(terms, values) if values else terms
+
+
+def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Variable]:
+    """The value variables that act only through σ and xi, which an exact solve is free of."""
+    solves = find_solves(list(terms.values()))
+    noise = set(unknowns([x for each in solves for x in (each.sigma, each.xi)]))
+    exact = _replace_solves(list(terms.values()), lambda each: _stand_in(each))
+    for variable, term in zip(terms, exact, strict=True):
+        found = set(unknowns([term]))
+        is_prior = variable in model.potentials and found <= noise
+        if not is_prior and model.rvs_to_values.get(variable) not in noise:
+            noise -= found
+    return noise
+
+
+def _stand_in(solve: Solve) -> Variable:
+    """A tensor that depends on all that the solve does, but for its noise."""
+    return solution(solve.problem, solve.scheme, solve.times)[0].sum() + solve.value.type()
+
+
+def _replace_solves(terms: list[Variable], new: Callable[[Solve], Variable]) -> list[Variable]:
+    """One at a time, from the last, since a solve may start from the result of another."""
+    while solves := {each.value.owner: each for each in find_solves(terms)}:
+        last = [solves[node] for node in toposort(terms) if node in solves][-1]
+        terms = graph_replace(terms, {last.value: new(last)})
+    return terms
+
+
+class Densities:
+    """Log densities over points: rows that hold the parameters, transformed as samplers see them.
+
+    Attributes
+    ----------
+    parameters : list of random variables
+        All free ones but those of the solver's noise.
+    noisy : bool
+        Whether there are such others.
+    points : array of shape (draw, size)
+        The chosen posterior draws.
+    fitted : array of shape (draw,)
+        The log density that was sampled, there, without the prior of the noise.
+    continuous : boolean array of shape (size,)
+    """
+
+    def __init__(self, model: pm.Model, posterior: xr.Dataset, chosen: Any) -> None:
+        sources = [*model.basic_RVs, *model.potentials]
+        sums = [each.astype("float64").sum() for each in model.logp(sources, sum=False)]
+        terms = dict(zip(sources, _with_data_fixed(sums, model.value_vars), strict=True))
+        noise = _noise_variables(model, terms)
+        self.noisy = bool(noise)
+        self.parameters = [x for x in model.free_RVs if model.rvs_to_values[x] not in noise]
+        self._inputs = [model.rvs_to_values[each] for each in self.parameters]
+        self._terms = [
+            term
+            for source, term in terms.items()
+            if model.rvs_to_values.get(source) not in noise
+            and (find_solves([term]) or noise.isdisjoint(unknowns([term])))
+        ]
+        self._untransform = interpreter(self._inputs, model.replace_rvs_by_values(self.parameters))
+
+        draws = _transformed_draws(model, posterior, chosen)
+        self._first = dict(zip(model.value_vars, draws[0], strict=True))
+        self._sizes = [np.size(self._first[each]) for each in self._inputs]
+        kinds = [each.dtype.startswith("float") for each in self._inputs]
+        self.continuous = np.repeat(np.array(kinds, bool), self._sizes)
+        own = [model.value_vars.index(each) for each in self._inputs]
+        self.points = np.array(
+            [[x for k in own for x in np.ravel(draw[k])] for draw in draws], float
+        )
+        fitted = _lean(model.value_vars, [pt.add(*self._terms)])
+        self.fitted = np.array([fitted(*draw)[0] for draw in draws])
+        self.exact, self.finer = cache(self._exact), cache(self._finer)
+
+    def _split(self, point: Vector) -> list[Any]:
+        parts = np.split(point, np.cumsum(self._sizes)[:-1])
+        return [
+            part.reshape(np.shape(self._first[x])).astype(x.dtype)
+            for x, part in zip(self._inputs, parts, strict=True)
+        ]
+
+    def untransformed(self, points: Matrix) -> Matrix:
+        """The parameters as the user knows them, flattened side by side."""
+        rows = [self._untransform(*self._split(each)) for each in points]
+        return np.array([np.concatenate([np.ravel(x) for x in row]) for row in rows], float)
+
+    def _graph(self, factor: int, *, exact: bool) -> Variable:
+        def again(solve: Solve) -> Variable:
+            arguments = solve.problem, refined(solve.scheme, factor), solve.times
+            if solve.role == "error":
+                new = pt.zeros((), "float64") if exact else richardson(*arguments)[1]
+            else:
+                new = (richardson if exact or solve.role == "mean" else solution)(*arguments)[0]
+            return pt.broadcast_to(new, self._shape(solve))
+
+        return pt.add(*_replace_solves(self._terms, again))
+
+    def _shape(self, solve: Solve) -> tuple[int, ...]:
+        static = solve.value.type.shape
+        return static if None not in static else evaluate([solve.value], self._first)[0].shape
+
+    def _density(self, graph: Variable) -> Density:
+        function = _lean(self._inputs, [graph])
+
+        def value(point: Vector) -> float:
+            try:
+                return float(function(*self._split(point))[0])
+            except (ValueError, np.linalg.LinAlgError):  # as for a parameter outside its domain
+                return -np.inf
+
+        return lambda points: np.fmax([value(each) for each in points], -np.inf)
+
+    def _exact(self, factor: int) -> Density:
+        """With each solve extrapolated from dt / factor and half that, and taken as exact."""
+        return self._density(self._graph(factor, exact=True))
+
+    def _finer(self, factor: int) -> Density:
+        """With each solve as it is, but at dt / factor and without noise."""
+        return self._density(self._graph(factor, exact=False))
+
+    def exact_slope(self, factor: int) -> Callable[[Vector], tuple[float, Vector]] | None:
+        """`exact` at one point with its gradient, or None if the model has none."""
+        graph = self._graph(factor, exact=True)
+        if not self.continuous.all():
+            return None
+        try:
+            slopes = pytensor.grad(graph, self._inputs, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            return None
+        function = _lean(self._inputs, [graph, pt.concatenate([each.ravel() for each in slopes])])
+
+        def value_and_slope(point: Vector) -> tuple[float, Vector]:
+            try:
+                value, slope = function(*self._split(point))
+            except (ValueError, np.linalg.LinAlgError):
+                return -np.inf, np.zeros_like(point)
+            return float(np.fmax(value, -np.inf)), np.nan_to_num(slope)
+
+        return value_and_slope
+
+
+def _transformed_draws(model: pm.Model, posterior: xr.Dataset, chosen: Any) -> list[list[Any]]:
+    """For each chosen (chain, draw), the values of the model's value variables."""
+    variables = model.free_RVs
+    forward = [
+        transform.forward(x, *x.owner.inputs) if (transform := model.rvs_to_transforms[x]) else x
+        for x in variables
+    ]
+    function, draws = interpreter(variables, forward), draws_of(variables, posterior, model)
+    return [function(*(each[index] for each in draws)) for index in zip(*chosen, strict=True)]

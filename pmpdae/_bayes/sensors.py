@@ -1,0 +1,102 @@
+"""What is measured of a state, and the table of readings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic
+from pmpdae._problem.evaluation import current_value, shape_of
+from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
+
+type Sensors = Callable[[TensorVariable], TensorVariable]
+
+
+def as_sensors(H: Any, n: int) -> tuple[Sensors, int]:
+    """The map u ↦ H u from (..., time, state) to (..., time, sensor), and how many sensors."""
+    if H is None:
+        return (lambda u: u), n
+    shape = matrix_shape("H", H)
+    if 0 in shape:
+        raise ValueError(f"H must describe at least one sensor, but has shape {shape}.")
+    if len(shape) < 2:
+        index = _as_indices(H, n)
+        return (lambda u: u[..., index]), int(index.type.shape[0])
+    if shape[-1] not in (None, n) or shape[-2] is None:
+        raise ValueError(f"H must have shape (sensors, n) = (sensors, {n}), but has {shape}.")
+    if is_symbolic(H) and not sp.issparse(getattr(H, "data", None)):
+        dense = pt.specify_shape(as_tensor("H", H), shape)
+        return (lambda u: u @ dense.mT), shape[-2]
+    matrix: Operator = as_operator("H", H)
+    at_all_times = from_pattern(matrix._pattern, matrix._values[..., None, :])
+    return at_all_times.__matmul__, shape[-2]
+
+
+def _as_indices(H: Any, n: int) -> TensorVariable:
+    given = current_value(H) if isinstance(H, Variable) else H
+    index = np.atleast_1d(given)
+    if index.dtype == bool and index.size == n and index.any() and not isinstance(H, Variable):
+        index = np.flatnonzero(index)
+    if index.dtype.kind not in "iu":
+        raise TypeError(
+            f"H must be a matrix, or whole numbers that index the {n} states, but is {H!r:.60}. "
+            "For one weighted sum of the states, pass a matrix with one row: H[None]."
+        )
+    if index.min() < -n or index.max() >= n:
+        raise ValueError(
+            f"H holds the index {index[np.abs(index + 0.5).argmax()]}, but there are {n} states. "
+            f"Give indices from 0 to {n - 1}."
+        )
+    if isinstance(H, Variable):
+        return pt.specify_shape(pt.atleast_1d(H), index.shape)
+    return pt.constant(index.astype(np.int64))
+
+
+def as_readings(observed: Any, times: int, sensors: int) -> tuple[Any, tuple[int, ...]]:
+    """An array with NaN in its gaps, or a tensor, and its shape (..., time, sensor)."""
+    if isinstance(observed, Variable):
+        readings, present = observed, current_value(observed)
+        if present is None or not np.isfinite(present).all():
+            raise ValueError(
+                "observed must be numbers or pm.Data, with no NaN in the latter, but is "
+                f"{observed}. Pass a table with gaps as an array."
+            )
+    else:
+        readings = present = as_array("observed", _with_nan(observed), gaps=True)
+        if np.isnan(present).all():
+            raise ValueError("observed holds no reading: it is empty, or NaN throughout.")
+    if present.ndim == 1 and sensors == 1:
+        readings, present = readings[:, None], present[:, None]
+    if present.shape[-2:] != (times, sensors):
+        raise ValueError(
+            f"observed must have shape (time, sensor) = ({times}, {sensors}) after any batch "
+            f"dimensions, but has shape {present.shape}. Put NaN where a sensor was not read."
+        )
+    return readings, present.shape
+
+
+def _with_nan(table: Any) -> Any:
+    """pandas has a missing value of its own."""
+    numeric = hasattr(table, "select_dtypes") and table.select_dtypes("number").shape == table.shape
+    if numeric or getattr(getattr(table, "dtype", None), "na_value", None) is not None:
+        return table.astype(float)
+    return table
+
+
+def as_noise_sd(noise_sd: Any, shape: tuple[int, ...]) -> TensorVariable:
+    tensor = as_tensor("noise_sd", noise_sd)
+    present = current_value(tensor)
+    if present is not None and np.any(present <= 0):
+        raise ValueError(f"noise_sd must be positive, but holds {present.min():g}.")
+    own = shape_of(tensor)
+    pairs = zip(own[::-1], shape[::-1], strict=False)
+    if len(own) > len(shape) or any(size not in (None, 1, full) for size, full in pairs):
+        raise ValueError(
+            f"noise_sd must broadcast to the readings' shape (..., time, sensor) = {shape}, but "
+            f"has shape {own}. For one value at each time, use noise_sd[:, None]."
+        )
+    return pt.specify_broadcastable(tensor, *(k for k, size in enumerate(own) if size == 1))
