@@ -23,6 +23,7 @@ from pmpdae._solver.solve import solve
 
 if TYPE_CHECKING:
     from pmpdae import plots
+    from pmpdae._report.report import report
 
 __version__ = version("pmpdae")
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "models",
     "plots",
     "predict",
+    "report",
     "solve",
 ]
 
@@ -53,4 +55,6 @@ def __getattr__(name: str) -> Any:
     """Matplotlib and ArviZ load on first use: a worker that only solves needs neither."""
     if name == "plots":
         return import_module("pmpdae.plots")
+    if name == "report":
+        return import_module("pmpdae._report.report").report
     raise AttributeError(f"module 'pmpdae' has no attribute '{name}'")

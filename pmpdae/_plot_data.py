@@ -55,15 +55,19 @@ class Paths:
         return [member | {dim: column} for member in members for column in columns]
 
     def title(self, place: Mapping[Any, int]) -> str:
-        labels = [self.values[dim].values[k] for dim, k in place.items()]
-        texts = [f"{each:.4g}" if isinstance(each, np.floating) else str(each) for each in labels]
-        return f"{self.name}[{', '.join(texts)}]" if texts else self.name
+        return entry_name(self.name, self.values, place)
 
     def at(self, place: Mapping[Any, int]) -> tuple[Any, Any]:
         """Distinct times in order, and the values there as (sample, time, ...)."""
         times, first = np.unique(self.times, return_index=True)
         values, samples = self.values.isel(place).values, self.values.ndim - len(self.dims)
         return times, values.reshape(-1, *values.shape[samples:])[:, first]
+
+
+def entry_name(name: str, array: xr.DataArray, place: Mapping[Any, Any]) -> str:
+    labels = [array[dim].values[k] for dim, k in place.items()]
+    texts = [f"{each:.6g}" if isinstance(each, np.floating) else str(each) for each in labels]
+    return f"{name}[{', '.join(texts)}]" if texts else name
 
 
 def spread_over(count: int, limit: int) -> list[int]:

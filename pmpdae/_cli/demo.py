@@ -1,0 +1,139 @@
+"""One data set and one coarse step, fitted with the paper's noise and with `Observed`."""
+
+import itertools
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+import numpy as np
+import pymc as pm
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy.stats import gaussian_kde
+
+import pmpdae
+from pmpdae._plot_style import INK, styled
+from pmpdae._report.evidence import predictive_draws
+from pmpdae._report.files import atomic
+from pmpdae._solver.calibrate import Calibration
+from pmpdae.models import heat
+
+NODES, KAPPA, NOISE_SD = 20, 1.0, 0.01
+SENSORS, TIMES = [2, 4, 7, 12, 15], np.array([0.025, 0.05, 0.075, 0.1])
+SCHEME, FINE = pmpdae.ImplicitEuler(dt=0.0125), pmpdae.ImplicitEuler(dt=1e-5)
+LABELS = {"trajectory": "Trajectory (the paper's noise)", "observed": "Observed (extrapolation)"}
+
+
+def fresh_folder(wanted: Path) -> Path:
+    """`wanted` if it is new or empty, and else the first such of wanted-2, wanted-3, …"""
+    for count in itertools.count(1):
+        folder = wanted if count == 1 else Path(f"{wanted.resolve()}-{count}")
+        if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+            break
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def trajectory_model(data: Any, calibration: Calibration) -> pm.Model:
+    with pm.Model() as model:
+        kappa = pm.LogNormal("kappa", 0, 0.5)
+        sigma = pm.LogNormal("sigma", np.log(calibration.sigma), 0.5)
+        u = pmpdae.Trajectory(
+            "u", heat(NODES, kappa), SCHEME, TIMES, sigma=sigma, calibration=calibration
+        )
+        pm.Normal("y", u[:, SENSORS], NOISE_SD, observed=data)
+    return model
+
+
+def observed_model(data: Any) -> pm.Model:
+    with pm.Model() as model:
+        kappa = pm.LogNormal("kappa", 0, 0.5)
+        problem = heat(NODES, kappa)
+        pmpdae.Observed("y", problem, SCHEME, TIMES, H=SENSORS, noise_sd=NOISE_SD, observed=data)
+    return model
+
+
+def _save(idata: xr.DataTree, path: Path) -> None:
+    with atomic(path) as draft:
+        idata.to_netcdf(draft, engine="h5netcdf")
+
+
+def _fit(model: pm.Model, path: Path, rng: Any) -> xr.DataTree:
+    print("Compiling the model, then sampling.", flush=True)
+    idata = pm.sample(1000, tune=500, chains=4, target_accept=0.9, random_seed=rng, model=model)
+    if idata["posterior"].sizes["draw"] < 1000:  # PyMC turns Ctrl-C into a short trace
+        raise KeyboardInterrupt
+    _save(idata, path)
+    names = [name for name in ("kappa", "sigma") if name in model]
+    print(arviz_stats.summary(idata, var_names=names, ci_prob=0.9).to_string())
+    print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}", flush=True)
+
+    # With these in the trace, `pmpdae report` needs no model.
+    pmpdae.check_step(idata, model)
+    idata["posterior_predictive"] = xr.DataTree(predictive_draws(idata, model))
+    _save(idata, path)
+    return idata
+
+
+def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) -> Figure:
+    times, problem, k = np.linspace(0, TIMES[-1], 81), heat(NODES, KAPPA), 1
+    truth = pmpdae.solve(problem, FINE, times)["u"][:, SENSORS[k]]
+    paths = pmpdae.solve(problem, SCHEME, times, sigma=sigma, draws=30, random_seed=rng)["u"]
+    with styled() as (blue, red, *_):
+        figure = Figure(figsize=(9.5, 3.5), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        lines = left.plot(times, paths[..., SENSORS[k]].T, color=red, alpha=0.35, linewidth=0.8)
+        lines[0].set_label("8 randomized steps, at the true κ")
+        left.plot(times, truth, color=INK, linestyle="--", label="accurate solution")
+        left.plot(TIMES, data[:, k], "o", color=INK, label="simulated readings")
+        left.set(title="A coarse step cools too slowly", xlabel="time", ylabel="u at one sensor")
+        left.legend()
+
+        for (name, idata), colour in zip(fits.items(), (red, blue), strict=True):
+            draws = idata["posterior"]["kappa"].values.ravel()
+            x = np.linspace(draws.min() - draws.std(), draws.max() + draws.std(), 300)
+            density = gaussian_kde(draws, 0.25)(x)
+            right.plot(x, density, color=colour)
+            right.fill_between(x, density, color=colour, alpha=0.35, label=LABELS[name])
+        right.axvline(KAPPA, color=INK, linestyle="--", label="true κ")
+        right.set(title="The same data and step, two posteriors", xlabel="diffusivity κ", ylim=0)
+        right.set_yticks([])
+        right.spines["left"].set_visible(False)
+        right.legend(loc="upper right")
+    return figure
+
+
+def demo(output: Path, seed: int) -> None:
+    folder, rng = fresh_folder(output), np.random.default_rng(seed)
+    print(
+        f"A heat equation with a constraint and diffusivity κ = {KAPPA:g}. Can we recover κ from "
+        f"{len(SENSORS) * len(TIMES)} simulated\nreadings, with only "
+        f"{TIMES[-1] / SCHEME.dt:.0f} implicit Euler steps? The results go to {folder}\n\n"
+        "1. Calibrating the solver's noise. The first run also compiles the solver.",
+        flush=True,
+    )
+    problem = heat(NODES, KAPPA)
+    truth = pmpdae.solve(problem, FINE, TIMES, progressbar=False)["u"].values[:, SENSORS]
+    data = rng.normal(truth, NOISE_SD)
+    calibration = pmpdae.calibrate(problem, SCHEME, TIMES[-1], draws=500, random_seed=rng)
+    print(f"σ* = {calibration.sigma:.3g}")
+
+    print(f"\n2. {LABELS['trajectory']}, with a prior on σ around σ*.")
+    fits = {"trajectory": _fit(trajectory_model(data, calibration), folder / "trajectory.nc", rng)}
+    print(f"\n3. {LABELS['observed']}, at the same step.")
+    fits["observed"] = _fit(observed_model(data), folder / "observed.nc", rng)
+
+    print(f"\n4. The 90 % intervals for κ, against the truth of {KAPPA:g}.")
+    for name, idata in fits.items():
+        low, high = np.quantile(idata["posterior"]["kappa"], [0.05, 0.95])
+        outcome = "holds" if low <= KAPPA <= high else "misses"
+        print(f"\n{LABELS[name]}: {low:.3f} to {high:.3f}, which {outcome} the truth.")
+        verdict = f"check_step: {idata['step_check'].attrs['verdict']}"
+        print(textwrap.fill(verdict, 88, initial_indent="  ", subsequent_indent="  "), flush=True)
+
+    print("\n5. Writing the reports.", flush=True)
+    for name, idata in fits.items():
+        print(f"{pmpdae.report(idata, folder / f'{name}.html')}, on {name}.nc", flush=True)
+    _picture(data, calibration.sigma, fits, rng).savefig(folder / "comparison.png", dpi=150)
+    print(folder / "comparison.png")
