@@ -1,5 +1,6 @@
 """A Gaussian likelihood that carries the solver's error."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of
 
 
-def predicted_readings(
-    name: str | None, problem: PDAE, scheme: Scheme, times: Any, sensors: Sensors
+def _predicted_readings(
+    name: str, problem: PDAE, scheme: Scheme, times: Any, sensors: Sensors
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-    """H mean, the variance of its solver error, and the constraint residual.
+    """H mean, the square of its solver error, and the constraint residual.
 
     The estimate at one time can vanish while the error does not: where it changes sign, and at
     every other step of an undamped oscillation. So its square is averaged with those one step
@@ -77,9 +78,13 @@ def Observed(
 ) -> TensorVariable:
     """Add readings of H u to the model, with the solver's error beside the sensors' noise.
 
-    Each reading is Normal(mean, noise_sd² + error²), from solves with dt and dt / 2 as in
-    `extrapolate`. There are no latent variables. The trace gets `<name>_mean` and `<name>_error`,
-    of shape (*batch, time, sensor), and with constraints `<name>_residual`.
+    Each reading is Normal(mean, noise_sd² + error²), with no latent variables. The problem is
+    solved with dt, dt / 2 and dt / 4, and extrapolated from each pair. The finer result gives the
+    mean. The error is the distance between the two, times the root of the number of readings: a
+    solver's error does not average out over readings as noise does.
+
+    The trace gets `<name>_mean` and `<name>_error`, of shape (*batch, time, sensor), and with
+    constraints `<name>_residual`.
 
     Parameters
     ----------
@@ -110,7 +115,7 @@ def Observed(
         raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
     sensors, count = as_sensors(H, problem.n)
     readings, table = (None, ()) if observed is None else as_readings(observed, present.size, count)
-    mean, variance, residual = predicted_readings(
+    mean, square, residual = _predicted_readings(
         model.name_for(name), problem, scheme, times, sensors
     )
     batch = _batch_of(mean, problem, table)
@@ -118,6 +123,10 @@ def Observed(
 
     dims = register_dims(name, dims, batch, times, "sensor", count)
     shape = (*batch, *sizes(exact), count)
+    gaps = int(np.isnan(readings).sum()) if isinstance(readings, np.ndarray) else 0
+    # An error e that N readings share has covariance e eᵀ, and N diag(e²) is no less in any
+    # direction. So bounded, it keeps the readings independent, as pointwise likelihoods need.
+    variance = square * fold(pt.as_tensor(math.prod(shape) - gaps).astype("float64"))
     # As in pm.Normal, a noise_sd that a sampler proposes must be positive.
     sd = pt.sign(noise) * pt.sqrt(noise**2 + variance)
     mean, error, sd = (
@@ -138,7 +147,7 @@ def Observed(
         mean=mean.name,
         error=error.name,
     )
-    if isinstance(readings, np.ndarray) and np.isnan(readings).any():
+    if gaps:
         dims, readings, mean, sd = _without_gaps(name, readings, mean, sd)
         shape = readings.shape
     return pm.Normal(name, mean, sd, observed=readings, dims=dims, shape=shape)

@@ -139,10 +139,14 @@ class Densities:
     def _graph(self, factor: int, *, exact: bool) -> Variable:
         def again(solve: Solve) -> Variable:
             arguments = solve.problem, refined(solve.scheme, factor), solve.times
-            if solve.role == "error":
-                new = pt.zeros((), "float64") if exact else richardson(*arguments)[1]
+            if exact:
+                new = (
+                    pt.zeros((), "float64") if solve.role == "error" else richardson(*arguments)[0]
+                )
+            elif solve.role == "path":
+                new = solution(*arguments)[0]
             else:
-                new = (richardson if exact or solve.role == "mean" else solution)(*arguments)[0]
+                new = richardson(*arguments, twice=bool(solve.name))[solve.role == "error"]
             return pt.broadcast_to(new, self._shape(solve))
 
         return pt.add(*_replace_solves(self._terms, again))
