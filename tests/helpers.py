@@ -7,6 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy.integrate import solve_ivp
 
 import pmpdae
 
@@ -56,3 +57,34 @@ def check_gradient(u, values, mode="FAST_COMPILE", rtol=1e-6):
         difference = np.dot(near, [1, -8, 8, -1]) / 12
         size = np.abs(gradient * step).sum() + 1e-7 * abs(found[0])
         assert abs(np.sum(gradient * step) - difference) <= rtol * size, inputs[k]
+
+
+def decay(rate=1.0, **changes):
+    """u' = −rate u − λ (1, 1) with u₀ + u₁ = sin t: the difference u₀ − u₁ is 2 exp(−rate t)."""
+    given = {"A": pmpdae.Operator(np.eye(2)) * rate, "B": [1, 1], "g": pt.sin, "u0": [1, -1]}
+    return pmpdae.PDAE(**given | changes)
+
+
+def decay_solution(times, rate=1.0):
+    t = np.asarray(times, float)[:, None]
+    return np.sin(t) / 2 + np.exp(-rate * t) * [1, -1]
+
+
+def final(problem, scheme, t=1.0, **options):
+    return pmpdae.solve(problem, scheme, [t], **options).u.values[..., 0, :]
+
+
+def value(tensor, point=None):
+    return tensor.eval(point, mode="FAST_COMPILE")
+
+
+def radau(A, M, B, f, slope, u0, times):
+    """An accurate solution of the index-reduced problem, by SciPy. `slope` is ġ."""
+    n, m = len(u0), len(B)
+    inverse = np.linalg.inv(np.block([[M, B.T], [B, np.zeros((m, m))]]))[:n]
+
+    def rate(t, u):
+        return inverse @ np.concatenate([f(t, u) - A @ u, slope(t)])
+
+    span = 0, times[-1]
+    return solve_ivp(rate, span, u0, "Radau", times, rtol=1e-11, atol=1e-12).y.T

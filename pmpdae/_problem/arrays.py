@@ -22,6 +22,13 @@ def is_symbolic(value: Any) -> bool:
     return isinstance(value, Variable)
 
 
+def is_single(value: Any) -> bool:
+    """Whether `value` comes in single precision, and so is rounded more coarsely."""
+    if isinstance(value, list | tuple):
+        return any(map(is_single, value))
+    return str(getattr(value, "dtype", "")) == "float32"
+
+
 def as_array(name: str, value: Any, *, gaps: bool = False) -> NDArray[np.float64]:
     """A fresh array of finite numbers, or with `gaps` of finite numbers and NaN."""
     if sp.issparse(value):

@@ -75,6 +75,7 @@ def require_consistent_start(
     """The test that `violation` repeats inside the kernels."""
     residual = B @ u0 - g
     scale = abs(B).sum(axis=1) * np.abs(u0).mean() + np.abs(g)
+    scale += 0.0 if u0.any() else 1e-6  # a zero state has no scale; the kernels use g's
     bad = np.flatnonzero(np.abs(residual) > tolerance * scale)
     if bad.size:
         worst = bad[np.argmax(np.abs(residual[bad]) / scale[bad])]

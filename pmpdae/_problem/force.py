@@ -98,7 +98,7 @@ def _unrolled(t: Variable, u: Variable, f: Variable) -> tuple[Hoisted, FrozenFun
     hoisted = Hoisted([t, u], f, static=True)
     try:
         groups, outputs = unroll([*hoisted.arguments, *hoisted.slots], hoisted.output)
-    except NotImplementedError:
+    except (NotImplementedError, IndexError):
         return None
     inputs = [scalar for group in groups for scalar in group]
     if not is_printable(inputs, outputs):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_tensor
+from pmpdae._problem.arrays import as_tensor, is_single
 from pmpdae._problem.evaluation import current_value, fold, shape_of
 
 STEP_LIMIT = 10**7
@@ -36,9 +36,7 @@ def as_times(times: Any) -> TensorVariable:
     tensor = pt.atleast_1d(as_tensor("times", times))
     if tensor.ndim != 1 or shape_of(tensor) == (0,):
         raise ValueError(f"times must be a non-empty vector, but has shape {shape_of(tensor)}.")
-    return fold(
-        tensor.astype("float32" if str(getattr(times, "dtype", "")) == "float32" else "float64")
-    )
+    return fold(tensor.astype("float32" if is_single(times) else "float64"))
 
 
 def make_grid(t0: float, dt: float, times: Any) -> Grid:

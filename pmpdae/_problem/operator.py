@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import add
+from operator import add, sub
 from typing import Any
 
 import numpy as np
@@ -101,9 +101,10 @@ class Operator:
         return from_pattern(Pattern(self.shape, places), terms[0] + terms[1])
 
     def __mul__(self, scalar: Any) -> "Operator":
-        if isinstance(scalar, Operator) or sp.issparse(scalar):
+        is_matrix = isinstance(scalar, Operator) or sp.issparse(scalar)
+        factor = scalar if is_matrix else as_tensor("An Operator's factor", scalar)
+        if is_matrix or factor.type.shape[-2:] == self.shape != (1, 1):
             raise TypeError("An Operator can be multiplied by a scalar only, not by a matrix.")
-        factor = as_tensor("An Operator's factor", scalar)
         if factor.type.shape[-2:] == (1, 1):  # shaped to broadcast against a matrix
             factor = factor[..., 0, 0]
         return from_pattern(self._pattern, factor[..., None] * self._values)
@@ -171,13 +172,14 @@ def _from_tensor(name: str, matrix: TensorVariable, shape: tuple[int, int]) -> O
     if matrix.type.shape[-2:] == shape and matrix.owner:
         op, terms = getattr(matrix.owner.op, "scalar_op", None), matrix.owner.inputs
         whole = [each for each in terms if each.type.shape[-2:] != (1, 1)]
-        if isinstance(op, ps.Add) and whole == terms:
-            return reduce(add, (as_operator(name, each, shape) for each in terms))
-        if isinstance(op, ps.Mul | ps.TrueDiv | ps.Neg) and len(whole) == 1:
-            if whole[0].type.shape[-2:] == shape and (op != ps.true_div or whole[0] is terms[0]):
-                one = pt.constant(np.ones((1, 1)))
-                factor = matrix.owner.op(*(one if each is whole[0] else each for each in terms))
-                return as_operator(name, whole[0], shape) * factor
+        if isinstance(op, ps.Add | ps.Sub) and all(x.type.shape[-2:] == shape for x in terms):
+            combine = add if op == ps.add else sub
+            return reduce(combine, (as_operator(name, each, shape) for each in terms))
+        scaled = isinstance(op, ps.Mul | ps.Neg) or (op == ps.true_div and whole == terms[:1])
+        if scaled and len(whole) == 1:
+            one = pt.constant(np.ones((1, 1)))
+            factor = matrix.owner.op(*(one if each is whole[0] else each for each in terms))
+            return as_operator(name, whole[0], shape) * factor
     matrix = pt.specify_shape(matrix, (..., *shape))
     values = matrix.reshape((*sizes(matrix)[:-2], shape[0] * shape[1]))
     return from_pattern(Pattern(shape, np.arange(shape[0] * shape[1])), values)

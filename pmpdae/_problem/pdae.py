@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem import checks
-from pmpdae._problem.arrays import as_array, as_tensor, batch_shape, is_symbolic
+from pmpdae._problem.arrays import as_array, as_tensor, batch_shape, is_single, is_symbolic
 from pmpdae._problem.closure import Closure, trace
-from pmpdae._problem.evaluation import is_random, probe, shape_of, unknowns
+from pmpdae._problem.evaluation import current_value, probe, shape_of, unknowns
 from pmpdae._problem.force import Force, no_force, split_force
 from pmpdae._problem.layout import pack_structure
 from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
@@ -89,20 +90,16 @@ class PDAE:
         target = _result("g(t)", target, at_start, m, "row of B")
         load = None if f is None else _result("f(t, u)", trace("f", f, t, u), at_start, n, "state")
         self._force = no_force() if load is None else split_force(t, u, load)
+        if (data := current_value(self._force.data)) is not None and np.isnan(data).any():
+            raise ValueError(
+                "f captures a value that is NaN. For readings with gaps, use pmpdae.interpolate."
+            )
         self._g = Closure.of(t, [target, *_table_lookups(t, [target, load])])
         self._structure = pack_structure(*(each._pattern for each in self._matrices))
 
-        single = [
-            x
-            for x in ancestors(self._tensors)
-            if (getattr(x, "dtype", None) == "float32"
-            and not x.owner
-            and not isinstance(x, Constant))
-            or (getattr(x, "dtype", None) == "float32"
-            and is_random(x))
-        ]
-        given = [getattr(each, "dtype", None) for each in (u0, B, g)]
-        self._u0_tolerance = 1e-5 if single or any(x == "float32" for x in given) else 1e-8
+        sources = [x for x in ancestors(self._tensors) if isinstance(x, SharedVariable)]
+        single = is_single([u0, B, g, *sources, *unknowns(self._tensors)])
+        self._u0_tolerance = 1e-5 if single else 1e-8
         batch_shape(self._batched, [1] * len(self._batched))
         self._check_numbers()
 
@@ -225,12 +222,13 @@ def _result(
     name: str, x: TensorVariable, at: dict[Any, Any], length: int, what: str
 ) -> TensorVariable:
     """The result of f or g with its length checked. A scalar serves all entries."""
-    if x.ndim == 0:
-        return x[None] if length == 1 else pt.broadcast_to(x, (length,))
     try:
-        shape = shape_of(pt.as_tensor(graph_replace(x, at, strict=False)))
+        sample = probe([graph_replace(x, at, strict=False)])
     except (ValueError, IndexError) as error:
         raise ValueError(f"{name} cannot be evaluated at t0: {error}") from None
+    if x.ndim == 0:
+        return x[None] if length == 1 else pt.broadcast_to(x, (length,))
+    shape = sample[0].shape if sample else x.type.shape
     x = _with_length(name, x, shape, length, what)
     return x if x.type.shape == shape else pt.specify_shape(x, shape)
 

@@ -14,7 +14,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
-from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic, sizes
+from pmpdae._problem.arrays import as_array, as_tensor, is_single, is_symbolic, sizes
 from pmpdae._problem.evaluation import current_value, shape_of
 
 OUTSIDE = (
@@ -142,7 +142,6 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
     values : array or tensor of shape (k, ...)
         If numeric, it may hold NaN for missing readings, which are bridged linearly.
     """
-    single = str(getattr(times, "dtype", "")) == "float32"
     knots = as_tensor("times", times)
     if knots.ndim != 1:
         raise ValueError(f"times must be a vector, but has shape {shape_of(knots)}.")
@@ -161,4 +160,4 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
         raise ValueError(f"values needs one row for each of {length} times, but has shape {found}.")
     if gaps and np.isnan(table.data).any():
         knots, table = map(pt.constant, _bridge_gaps(present, table.data))
-    return _Table(Lookup(3e-7 if single else 1e-13), knots, table)
+    return _Table(Lookup(3e-7 if is_single(times) else 1e-13), knots, table)

@@ -28,8 +28,12 @@ def _symbols(array: Any) -> Any:
     return result
 
 
+def _is_symbolic(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype.hasobject
+
+
 def _numbers(arrays: list[Any]) -> list[Any]:
-    if any(getattr(each, "dtype", None) == object for each in arrays):
+    if any(map(_is_symbolic, arrays)):
         raise NotImplementedError("an index or a shape is not constant")
     return [each[()] if isinstance(each, np.ndarray) else each for each in arrays]
 
@@ -85,7 +89,7 @@ def unroll(inputs: list[Any], output: Any) -> tuple[list[list[Variable]], list[V
 
     for node in toposort([output]):
         x = [each.data if isinstance(each, Constant) else values[each] for each in node.inputs]
-        symbolic = any(getattr(each, "dtype", None) == object for each in x)
+        symbolic = any(map(_is_symbolic, x))
         if len(node.outputs) > 1:
             raise NotImplementedError(node.op)
         if symbolic and not isinstance(node.op, Shape | Shape_i):
@@ -98,4 +102,18 @@ def unroll(inputs: list[Any], output: Any) -> tuple[list[list[Variable]], list[V
             raise NotImplementedError("an intermediate tensor is large")
         values[node.outputs[0]] = result
     scalars = [ps.cast(each, "float64") for each in _symbols(values[output]).flat]
-    return [list(values[each].flat) for each in inputs], scalars
+    return [list(values[each].flat) for each in inputs], _with_distinct_uses(scalars)
+
+
+def _with_distinct_uses(outputs: list[Variable]) -> list[Variable]:
+    """Pass repeated arguments, and the outputs, through an identity of their own.
+
+    PyTensor's scalar gradient of x * x misses a factor, and the cotangent given for an output
+    hides what other outputs would add to it.
+    """
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(each, each) for each in node.inputs]
+        inputs = [ps.identity(x) if x in inputs[:k] else x for k, x in enumerate(inputs)]
+        new[node.outputs[0]] = node.op(*inputs)
+    return [ps.identity(new.get(each, each)) for each in outputs]

@@ -116,7 +116,7 @@ def solve(
     Returns
     -------
     xarray.Dataset
-        `u` (time, state) and `multiplier` (time, constraint), after `draw` and any batch dimensions.
+        `u` (time, state) and `multiplier` (time, constraint), after any `draw` and batch.
 
     Raises
     ------
