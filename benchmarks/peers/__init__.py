@@ -1,0 +1,1 @@
+"""Other solvers, each given the index-reduced problem and set up as it runs fastest."""
