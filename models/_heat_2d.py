@@ -1,0 +1,81 @@
+"""The heat equation by finite elements, with its Dirichlet data as the constraint."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pmpdae._problem.arrays import as_tensor
+from pmpdae._problem.operator import Operator
+from pmpdae._solver.solve import require_count
+from pmpdae.models._meshed import MeshedPDAE
+
+
+def heat_2d(
+    mesh: Any = 32,
+    kappa: Any = 1.0,
+    *,
+    u0: Any = None,
+    boundary: Any = 0.0,
+    source: Any = None,
+    project_u0: bool = False,
+) -> MeshedPDAE:
+    """u' = κ Δu + source in a plane domain, and u = boundary on its edge. It needs scikit-fem.
+
+    The state is u at the result's `nodes`. The multiplier is the heat that leaves in unit time
+    around each of its `multiplier_nodes`, which are those on the edge.
+
+    Parameters
+    ----------
+    mesh : int, skfem.Mesh or skfem.Basis of Lagrange elements
+        A number divides each side of the unit square into so many parts, for linear triangles.
+    kappa : float or tensor
+    u0 : callable (x, y), or values at the nodes
+        By default sin(πx) sin(πy).
+    boundary : callable (t, x, y), or constant
+    source : callable (t, x, y, u), or constant, optional
+        It is interpolated between the nodes. Here x and y are arrays, and t and u are tensors.
+    project_u0
+        As for `PDAE`.
+    """
+    basis, laplacian, mass = _assemble(mesh)
+    (x, y), edge, M = basis.doflocs, basis.get_dofs().all(), Operator(mass)
+    if u0 is None:
+        u0 = np.sin(np.pi * x) * np.sin(np.pi * y)
+
+    def spread(name: str, given: Any, *arguments: Any) -> Any:
+        values = as_tensor(name, given(*arguments) if callable(given) else given)
+        return values if values.ndim else values * np.ones(basis.N)
+
+    return MeshedPDAE(
+        nodes=basis.doflocs.T,
+        multiplier_nodes=basis.doflocs.T[edge],
+        A=Operator(laplacian) * kappa,
+        B=sp.eye_array(basis.N, format="csr")[edge],
+        f=None if source is None else lambda t, u: M @ spread("source", source, t, x, y, u),
+        g=(lambda t: boundary(t, x[edge], y[edge])) if callable(boundary) else boundary,
+        u0=spread("u0", u0, x, y),
+        M=M,
+        project_u0=project_u0,
+    )
+
+
+def _assemble(mesh: Any) -> tuple[Any, Any, Any]:
+    """The basis, and its stiffness and mass matrices."""
+    try:
+        import skfem
+        from skfem.models.poisson import laplace, mass
+    except ImportError:
+        raise ImportError("heat_2d needs scikit-fem. Run: pip install scikit-fem") from None
+
+    if not isinstance(mesh, skfem.Mesh | skfem.Basis):
+        require_count("mesh, unless it is a Mesh or Basis of scikit-fem,", mesh, 2)
+        mesh = skfem.MeshTri.init_tensor(*2 * [np.linspace(0, 1, mesh + 1)])
+    basis = mesh if isinstance(mesh, skfem.Basis) else skfem.Basis(mesh, mesh.elem())
+    lagrange = set(basis.elem.dofnames) == {"u"} and np.isfinite(basis.doflocs).all()
+    if basis.mesh.dim() != 2 or not lagrange:
+        raise ValueError(
+            "mesh must be plane, with scalar Lagrange elements such as ElementTriP2, but has "
+            f"{type(basis.elem).__name__}. For others, pass their matrices to pmpdae.PDAE."
+        )
+    return basis, laplace.assemble(basis), mass.assemble(basis)
