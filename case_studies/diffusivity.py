@@ -26,7 +26,7 @@ from case_studies._command import command_line, posterior_table, save, show
 
 CELLS, MODES = 40, 10
 TIMES, NOISE_SD = 0.05 * np.arange(1, 21), 0.02
-SCHEME = pmpdae.Midpoint(0.025)
+SCHEME = pmpdae.Midpoint(0.05)
 
 
 def true_kappa(x: Any) -> Any:
@@ -72,7 +72,7 @@ def run(quick: bool = False) -> xr.DataTree:
         pmpdae.Observed(
             "y", problem, SCHEME, TIMES, H=sensors(CELLS), noise_sd=NOISE_SD, observed=data
         )
-        idata = pm.sample(400 if quick else 1000, tune=400, chains=2 if quick else 4, random_seed=0)
+        idata = pm.sample(300 if quick else 1000, tune=300, chains=2 if quick else 4, random_seed=0)
         print(pmpdae.check_step(idata).verdict)
     return idata
 

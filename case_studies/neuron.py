@@ -21,8 +21,8 @@ import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
 
 TRUTH = {"a": 0.2, "b": 0.2, "c": 3.0}
-TIMES, NOISE_SD = 0.2 * np.arange(1, 51), 0.01
-SCHEME = pmpdae.ImplicitEuler(0.05)
+TIMES, NOISE_SD = 0.2 * np.arange(1, 33), 0.01
+SCHEME = pmpdae.ImplicitEuler(0.1)
 METHODS = ["deterministic", "calibrated", "Observed"]
 
 
@@ -47,7 +47,7 @@ def fit(data: np.ndarray, method: str, quick: bool) -> xr.DataTree:
                 ).sigma
             u = pmpdae.Trajectory("u", problem, SCHEME, TIMES, sigma=sigma)
             pm.Normal("V", u[:, :1], NOISE_SD, observed=data)
-        idata = pm.sample(500 if quick else 1000, tune=500, chains=2 if quick else 4, random_seed=0)
+        idata = pm.sample(400 if quick else 1500, tune=400, chains=2 if quick else 4, random_seed=0)
         print(f"{method}: {pmpdae.check_step(idata).verdict}")
     return idata
 

@@ -89,22 +89,28 @@ def linearised(solver: Any) -> tuple[np.ndarray, np.ndarray]:
     return u[0], response.T @ response
 
 
-def densities(case: Case) -> xr.Dataset:
-    """The prior and the posterior density of log σ."""
-    found, (mean, covariance) = calibration(case.solver), linearised(case.solver)
+@cache
+def log_prior(name: str, solver: Any) -> np.ndarray:
+    """Of log σ, at `RATIOS`."""
+    found = calibration(solver)
     sigma = found.sigma * RATIOS
     with pm.Model():
-        prior = pm.logp(PRIORS[case.prior](found), sigma).eval(mode="FAST_COMPILE") + np.log(sigma)
+        return pm.logp(PRIORS[name](found), sigma).eval(mode="FAST_COMPILE") + np.log(sigma)
 
+
+def densities(case: Case) -> xr.Dataset:
+    """The densities of log σ under π and under the posterior."""
+    star, (mean, covariance) = calibration(case.solver).sigma, linearised(case.solver)
     eigenvalues, basis = np.linalg.eigh(covariance)
     residual = basis.T @ (readings(case) - mean).ravel()
-    variance = case.noise_sd**2 + np.outer(sigma**2, eigenvalues.clip(0))
-    logp = prior - (residual**2 / variance + np.log(variance)).sum(axis=1) / 2
+    variance = case.noise_sd**2 + np.outer((star * RATIOS) ** 2, eigenvalues.clip(0))
+    logp = -(residual**2 / variance + np.log(variance)).sum(axis=1) / 2
+    logp += log_prior(case.prior, case.solver)
     posterior = np.exp(logp - logp.max())
     variables = {
-        "prior": ("ratio", np.exp(prior)),
+        "pi": ("ratio", np.exp(log_prior("π(σ)", case.solver))),
         "posterior": ("ratio", posterior / np.trapezoid(posterior, np.log(RATIOS))),
-        "sigma_star": found.sigma,
+        "sigma_star": star,
     }
     return xr.Dataset(variables, {"ratio": RATIOS})
 
@@ -118,15 +124,22 @@ def run(quick: bool = False) -> xr.Dataset:
 
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
-    """σ*, and the posterior's quantiles of σ."""
-    mass = cumulative_trapezoid(result.posterior, np.log(RATIOS), initial=0)
-    ratios = np.array([np.interp([0.05, 0.5, 0.95], each, RATIOS) for each in mass])
-    star = result.sigma_star.values[:, None]
-    return pd.DataFrame(
-        np.hstack([star, star * ratios, ratios[:, 1:2]]),
-        pd.MultiIndex.from_arrays([result.varied.values, result.setting.values]),
-        ["σ*", "5 %", "median", "95 %", "median / σ*"],
-    )
+    """σ*, and the quantiles of σ under π and under the posterior."""
+    star = result.sigma_star.values
+
+    def quantile(density: xr.DataArray, level: float) -> np.ndarray:
+        mass = cumulative_trapezoid(density, np.log(RATIOS), initial=0)
+        return star * [np.interp(level, each, RATIOS) for each in mass]
+
+    columns = {
+        "σ*": star,
+        "π 5 %": quantile(result.pi, 0.05),
+        "π 95 %": quantile(result.pi, 0.95),
+        "5 %": quantile(result.posterior, 0.05),
+        "median": quantile(result.posterior, 0.5),
+        "95 %": quantile(result.posterior, 0.95),
+    }
+    return pd.DataFrame(columns, [result.varied.values, result.setting.values])
 
 
 def sample(case: Case) -> xr.DataTree:
@@ -143,12 +156,12 @@ def plot(result: xr.Dataset) -> Figure:
     figure, grid = plt.subplots(2, 3, figsize=(13, 6.5), layout="constrained")
     for ax, varied in zip(grid.flat, dict.fromkeys(result.varied.values), strict=False):
         for k in np.flatnonzero(result.varied == varied):
-            density = result.posterior[k] / result.posterior[k].max()
-            ax.semilogx(RATIOS, density.where(density > 1e-3), label=result.setting.values[k])
-        ax.axvline(1, color="0.4", linestyle="--")
-        ax.set(title=varied, xlabel="σ / σ*", ylim=(0, 1.45), yticks=[])
+            pi, posterior = (each[k] / each[k].max() for each in (result.pi, result.posterior))
+            ax.fill_between(RATIOS, pi.where(pi > 1e-3), color="0.88", linewidth=0)
+            ax.semilogx(RATIOS, posterior.where(posterior > 1e-3), label=result.setting.values[k])
+        ax.set(title=varied, xlabel="σ / σ*", xlim=(0.03, 40), ylim=(0, 1.45), yticks=[])
         ax.legend(loc="upper center", ncols=2, fontsize="small")
-    figure.supylabel("posterior density of log σ, scaled")
+    figure.supylabel("posterior density of log σ, with π in grey")
     grid[-1, -1].remove()
     return figure
 
@@ -161,8 +174,8 @@ def main(argv: list[str] | None = None) -> None:
     print("solver error.\n")
     save(options.out, {"densities": result}, {"densities": plot(result)})
     if not options.quick:
-        idata = sample(Case())
-        show("The base case by NUTS", posterior_table(idata, ["sigma"]))
+        idata = sample(Case(noise_sd=0.01))
+        show("By NUTS, with data noise 0.01", posterior_table(idata, ["sigma"]))
         save(options.out, {"trace": idata}, {"sigma": pmpdae.plots.plot_sigma(idata)})
 
 

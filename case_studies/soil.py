@@ -88,7 +88,7 @@ def fit(record: pd.DataFrame, quick: bool = False) -> tuple[pm.Model, xr.DataTre
         )
         mean = u[time, np.searchsorted(NODES, SENSORS)[sensor]]
         pm.Normal("temperature", mean, noise_sd, observed=readings[time, sensor])
-        size = {"draws": 300, "chains": 2} if quick else {"draws": 500, "chains": 4}
+        size = {"draws": 400, "chains": 2} if quick else {"draws": 500, "chains": 4}
         return model, pm.sample(tune=300, random_seed=0, **size)
 
 
@@ -139,11 +139,13 @@ def plot(record: pd.DataFrame, idata: xr.DataTree) -> Figure:
     top, bottom = figure.subfigures(2, height_ratios=[4, 3])
     readings = record[SENSORS].to_numpy()[SPIN_UP:]
     pmpdae.plots.plot_trajectory(idata, states=SENSORS, observed=readings, paths=0, figure=top)
+    for ax, depth in zip(top.axes, SENSORS, strict=True):
+        ax.set(title=f"{depth} cm", xlabel="hour", ylabel="temperature (°C)")
     residual = residuals(record, idata)
     for ax, depth in zip(bottom.subplots(1, 2, sharey=True), SENSORS, strict=True):
         ax.axhline(0, color="0.6")
         ax.plot(np.arange(SPIN_UP, len(record)), residual[depth].to_numpy(), color="0.15")
-        ax.set(xlabel="hour", ylabel=f"model − reading at {depth} cm (K)")
+        ax.set(xlabel="hour", ylabel="model − reading (K)")
     return figure
 
 
@@ -155,8 +157,8 @@ def load(path: Path | None, start: str | None, hours: int, dates: str | None) ->
     for depth in SENSORS:
         if (count := record[depth].iloc[SPIN_UP:].count()) < 12:
             raise SoilDataError(
-                f"T_{depth}cm has {count} readings after the first {SPIN_UP} hours, too few to fit. "
-                "Choose another stretch with --start."
+                f"T_{depth}cm has {count} readings after the first {SPIN_UP} hours, too few to "
+                "fit. Choose another stretch with --start."
             )
     if path is not None:
         print(f"{CREDIT}\nUsing {len(record)} hours from {record.index[0]:%Y-%m-%d %H:%M} UTC.")
@@ -187,11 +189,13 @@ def main(argv: list[str] | None = None) -> None:
 
     model, idata = fit(record, options.quick)
     idata["posterior"].attrs["data"] = "simulated" if options.path is None else options.path.name
-    save(options.out, {"trace": idata}, {"fit": plot(record, idata)})
+    check = pmpdae.check_step(idata, model)
+    save(options.out, {"trace": idata})
+    save(options.out, figures={"fit": plot(record, idata)})
     pmpdae.report(idata, options.out / "report.html", model=model)
     print(f"Saved {options.out / 'report.html'}")
     show("Posterior: kappa in cm²/h, noise_sd in K", posterior_table(idata, ["kappa", "noise_sd"]))
-    print(f"\n{pmpdae.check_step(idata, model, random_seed=0).verdict}")
+    print(f"\n{check.verdict}")
     table = misfit(residuals(record, idata))
     show("Model minus reading", table)
     show("Least squares, in cm²/h", sensitivity(record))

@@ -79,7 +79,7 @@ def window(record: pd.DataFrame, start: str | None, hours: int) -> pd.DataFrame:
         raise SoilDataError(
             f"From {record.index[0]:%Y-%m-%d %H:%M}, the readings at both boundaries span only "
             f"{len(record)} hours before the data end or break off, and the fit needs "
-            f"{SHORTEST_RECORD}. Check the dates, or choose another stretch with --start or --hours."
+            f"{SHORTEST_RECORD}. Check the dates, or choose another --start."
         )
     return record
 
@@ -199,7 +199,8 @@ def _times(stamps: pd.Series) -> pd.Series:
     serial = stamps.str.fullmatch(r"\d{5}([.,]\d+)?")  # a spreadsheet's count of days
     if serial.all():
         times = pd.to_datetime(stamps.map(_number), unit="D", origin="1899-12-30", utc=True)
-    for line in stamps.index[~((times.dt.year >= 1900) & stamps.str.contains(r"\d"))][:1]:
+    dated = stamps.str.contains(r"\d{4}|\d[- ][A-Za-z]+[- ]\d\d")  # else pandas fills in today
+    for line in stamps.index[~(dated & (times.dt.year >= 1900))][:1]:
         raise SoilDataError(
             f"Line {line}: time_utc is {stamps[line]!r}, which is not a date and time. Write it as "
             "2013-06-01T00:00, in UTC or with an offset such as -07:00, or delete the row."

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from case_studies import convergence
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("convergence")
+    convergence.main(["--quick", "--out", str(folder)])
+    return {mesh: xr.load_dataset(folder / f"{mesh}.nc") for mesh in ("fine", "coarse")}
+
+
+def test_no_order_is_below_the_theorem(results):
+    orders = convergence.orders(results)
+    assert len(orders) == 14
+    for mesh in results:
+        assert (orders[mesh] >= orders["min(p, q)"] - 0.1).all()
+
+
+def test_the_theorem_is_sharp_on_the_coarse_mesh(results):
+    # The one case left out needs the full run's tiny steps.
+    orders = convergence.orders(results).drop(("ExponentialEuler", 1.5))
+    np.testing.assert_allclose(orders["coarse"], orders["min(p, q)"], atol=0.1)
+
+
+def test_the_weakest_noise_leaves_the_errors_of_a_separate_implementation(results):
+    error = results["fine"].error.sel(steps=[8, 32])
+    np.testing.assert_allclose(error.sel(scheme="ImplicitEuler", p=1.5), [0.0113, 0.0026], 0.02)
+    np.testing.assert_allclose(error.sel(scheme="Midpoint", p=2), [8.23e-4, 5.14e-5], 0.02)

@@ -1,0 +1,12 @@
+import xarray as xr
+
+from case_studies import neuron
+
+
+def test_observed_recovers_the_parameters_at_a_coarse_step(tmp_path, capsys):
+    neuron.main(["--quick", "--out", str(tmp_path)])
+    table = neuron.summary({"Observed": xr.load_datatree(tmp_path / "Observed.nc")})
+    assert (table["error / sd"].abs() < 3).all()
+    assert (table["sd"] < [0.05, 0.15, 0.1]).all()  # the priors have 0.5, 0.5 and 0.8
+    assert table["r_hat"].max() < 1.05 and not table["divergences"].any()
+    assert "Observed: The step is fine" in capsys.readouterr().out
