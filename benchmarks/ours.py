@@ -41,7 +41,7 @@ def contender(
     run = bound(theta, [value, pytensor.grad(value, theta), u], task.theta, mode)
     _, gradient, states = run()
     name = f"pmpdae {Scheme.__name__}{', extrapolated' * extrapolated}, {steps} steps"
-    return Contender(name, run, Result(np.array(states), np.array(gradient)))
+    return Contender(name, run, Result(np.array(states), np.array(gradient)), steps)
 
 
 def accurate(task: Task, schemes: list[Any]) -> Iterator[Contender]:

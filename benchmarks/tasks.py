@@ -29,6 +29,7 @@ class Contender:
     name: str
     run: Callable[[], Any]
     result: Result
+    setting: float  # its steps, or its tolerance
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,6 +51,7 @@ def _contender(task: Task, tolerance: float, options: dict[str, Any]) -> Contend
         f"CasADi IDAS, tolerance {tolerance:.0e}",
         lambda: (run(), buffer, arrays),
         Result(states.full(), gradient.full().ravel()),
+        tolerance,
     )
 
 

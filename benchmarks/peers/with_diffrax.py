@@ -60,6 +60,7 @@ def _family(task: Task, solver: Any, knob: str) -> Callable[[float], Contender]:
             f"diffrax {type(solver).__name__}, {detail}",
             lambda: function(*arguments)[0].block_until_ready(),
             Result(np.asarray(u), np.asarray(gradient)),
+            setting,
         )
 
     return contender

@@ -23,4 +23,4 @@ def odeint(task: Task) -> Contender:
     value = ((u - task.data) ** 2).sum()
     run = bound(theta, [value, pytensor.grad(value, theta), u], task.theta, "CVM")
     _, gradient, states = run()
-    return Contender("pymc.ode", run, Result(np.array(states), np.array(gradient)))
+    return Contender("pymc.ode", run, Result(np.array(states), np.array(gradient)), 1.5e-8)

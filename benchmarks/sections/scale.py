@@ -1,0 +1,58 @@
+"""How time and memory grow with the nodes and the steps, in one dimension."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import scipy.sparse as sp
+
+import pmpdae
+from benchmarks.ours import SCHEMES
+from benchmarks.tables import duration, figure, megabytes, table, verdict
+from benchmarks.timing import added_bytes, fastest, isolated
+
+STEPS, LIMIT = 20, 13
+
+
+def rod(n: int, kappa: Any) -> pmpdae.PDAE:
+    """Semilinear heat flow with three of its moments prescribed: three dense rows in B."""
+    x = np.arange(1, n + 1) / (n + 1)
+    laplacian = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
+    B, u0 = np.sin(np.pi * np.outer([1, 3, 5], x)) / (n + 1), np.sin(2 * np.pi * x) ** 3
+    A = kappa * pmpdae.Operator(laplacian)
+    return pmpdae.PDAE(A, B, lambda t, u: u**2, lambda t: t * np.array([1, 0.3, 0.1]), u0=u0)
+
+
+def gradient(Scheme: Any, n: int, steps: int) -> Callable[[], Any]:
+    """A call that gives the mean square of u, and its gradient in κ, σ and xi."""
+    inputs = kappa, sigma, xi = pt.dscalar("kappa"), pt.dscalar("sigma"), pt.dmatrix("xi")
+    u = pmpdae.integrate(rod(n, kappa), Scheme(0.02 / steps), [0.01, 0.02], sigma=sigma, xi=xi)
+    value = (u**2).mean()
+    function = pytensor.function(inputs, [value, *pytensor.grad(value, inputs)], trust_input=True)
+    noise = np.random.default_rng(0).normal(size=(steps, n))
+    return lambda: function(np.array(1.0), np.array(1.0), noise)
+
+
+def _rows(schemes: list[Any], n: int) -> list[list[str]]:
+    rows = []
+    for Scheme in schemes:
+        calls = [gradient(Scheme, *size) for size in ((n, STEPS), (10 * n, STEPS), (n, 10 * STEPS))]
+        slopes = [call()[1] for call in calls]
+        if not np.allclose(slopes, slopes[0], rtol=0.1):
+            raise RuntimeError(f"The gradients of {Scheme.__name__} differ with size: {slopes}.")
+        memory, times = [added_bytes(call) for call in calls], fastest(calls, 1.0)
+        growth = np.array([times[1:], memory[1:]]) / [times[:1], memory[:1]]
+        cells = [f"{duration(times[0])}, {megabytes(memory[0])}"] + [
+            f"{duration(t)} ({figure(t_ratio)}×), {megabytes(size)} ({figure(size_ratio)}×)"
+            for t, size, (t_ratio, size_ratio) in zip(times[1:], memory[1:], growth.T, strict=True)
+        ]
+        rows.append([Scheme.__name__, *cells, verdict(f"≤ {LIMIT}×", growth.max() <= LIMIT)])
+    return rows
+
+
+def measure(quick: bool) -> str:
+    n = 1000 if quick else 10_000
+    header = ["Scheme", f"n = {n:,}, {STEPS} steps", f"n = {10 * n:,}", f"{10 * STEPS} steps"]
+    return table([*header, "Target"], isolated(_rows, SCHEMES, n))
