@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
-from pmpdae._ops.extrapolate import extrapolate
+from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.label import Solve
 from pmpdae._problem.evaluation import current_value, evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
@@ -47,7 +47,9 @@ def _predictor(
     steps, (exact,) = int(grid.steps.data), evaluate([grid.times])
     if solve.sigma.ndim > 1 and 1 < shape_of(solve.sigma)[-2] < steps:  # type: ignore[operator]
         raise ValueError("sigma has one value for each fitted step, and none for the steps after.")
-    extrapolated = [] if solve.role == "path" else extrapolate(problem, scheme, times)
+    extrapolated = (
+        [] if solve.role == "path" else richardson(problem, scheme, times, twice=True)[:2]
+    )
     tensors = [
         *discretise(problem, scheme, grid),
         multiplier_slopes(problem, grid),

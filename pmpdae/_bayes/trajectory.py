@@ -39,7 +39,7 @@ def _describe_sigma(
     star = calibration.sigma if calibration else next(filter(None, tags), None)
     if (value := current_value(sigma)) is not None:
         return {"sigma_value": float(np.max(value)), "sigma_star": star}
-    model = pm.modelcontext(None)
+    model = pm.modelcontext(None).root
     if not any(given is each for each in model.free_RVs + model.deterministics):
         given = pm.Deterministic(f"{name}_sigma", sigma)
     quantiles = None

@@ -1,5 +1,6 @@
 """Two Ops: a whole time loop, and its adjoint. Both take `Inputs` with exactly one batch axis."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -134,7 +135,7 @@ def _flatten(x: TensorVariable, core: int, shape: list[Any], *, share: bool) -> 
     tail = sizes(x)[x.ndim - core :]
     if len(shape) == 1 and x.ndim == core + 1 and not x.type.broadcastable[0]:
         return pt.specify_shape(x, (shape[0], ...))
-    return pt.broadcast_to(x, (*shape, *tail)).reshape((np.prod(np.array(shape, object)), *tail))
+    return pt.broadcast_to(x, (*shape, *tail)).reshape((math.prod(shape), *tail))
 
 
 def _unflatten(x: TensorVariable, shape: list[Any]) -> TensorVariable:

@@ -1,6 +1,7 @@
 """Cores, memory and the user's patience."""
 
 import os
+import pickle
 import threading
 import time
 from collections import deque
@@ -10,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
@@ -65,6 +67,20 @@ def checkpoint(work: float) -> None:
         report(work)
 
 
+def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
+    """Bytes whose unpickling runs the task.
+
+    A Dask worker unpacks ordinary tasks in its event loop, and importing PyMC there can take so
+    long that the scheduler gives the worker up.
+    """
+
+    class Call:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return function, task
+
+    return bytes(cloudpickle.dumps(Call()))
+
+
 def run_tasks[T](
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
@@ -98,16 +114,18 @@ def run_tasks[T](
         return
 
     with ExitStack() as stack:
-        local = executor is None
         if executor is None:
             stack.enter_context(threadpool_limits(1))
             executor = stack.enter_context(ThreadPoolExecutor(cores()))
+        local = isinstance(executor, ThreadPoolExecutor)
         # Results wait in memory for their turn, so only so many tasks are under way.
-        window, waiting, pending = (2 * cores() if local else 256), deque(tasks), deque[Any]()
+        window, waiting, pending = (4 * cores() if local else 256), deque(tasks), deque[Any]()
         try:
             while waiting or pending:
                 while waiting and len(pending) < window:
-                    pending.append(executor.submit(here if local else function, *waiting.popleft()))
+                    task = waiting.popleft()
+                    call = (here, *task) if local else (pickle.loads, _sealed(function, task))
+                    pending.append(executor.submit(*call))
                 result = pending[0].result()
                 pending.popleft()
                 advance(0 if local else 1)

@@ -54,7 +54,13 @@ def test_constraint_holds_whatever_the_scale_of_its_rows(structure, Scheme, seed
     A, M, B, u0 = build(structure, seed)
     scale = 10.0 ** np.random.default_rng(seed).uniform(-8, 8, B.shape[0])
     plain, scaled = (
-        pmpdae.solve(problem(A, M, B * s[:, None], u0, B @ u0, s), Scheme(0.05), TIMES, sigma=1, random_seed=seed)
+        pmpdae.solve(
+            problem(A, M, B * s[:, None], u0, B @ u0, s),
+            Scheme(0.05),
+            TIMES,
+            sigma=1,
+            random_seed=seed,
+        )
         for s in (np.ones_like(scale), scale)
     )
     residual = plain.u.values @ B.T - (B @ u0 + np.sin(TIMES)[:, None])
@@ -76,7 +82,10 @@ def test_sparse_equals_dense(structure, Scheme, seed):
 def test_adjoint_matches_a_directional_difference(structure, Scheme, seed):
     A, M, B, u0 = build(structure, seed)
     w, start = pt.tensor("w", shape=(3,)), pt.tensor("u0", shape=u0.shape)
-    varied = [pmpdae.Operator(x) + w[k] * pmpdae.Operator(x * x / abs(x).max()) for k, x in enumerate((A, M, B))]
+    varied = [
+        pmpdae.Operator(x) + w[k] * pmpdae.Operator(x * x / abs(x).max())
+        for k, x in enumerate((A, M, B))
+    ]
     u = pmpdae.integrate(problem(*varied, start, B @ u0), Scheme(0.05), TIMES)
     check_gradient(u, {w: np.full(3, 0.1), start: u0})
 
@@ -85,7 +94,9 @@ def test_adjoint_matches_a_directional_difference(structure, Scheme, seed):
 def test_si_sized_coefficients(Scheme):
     def soil(length, time):
         x, hour = np.linspace(0, 0.45, 46) / length, 3600 / time
-        ends = pmpdae.interpolate(hour * np.arange(25), 290 + np.outer(np.sin(np.arange(25) / 4), [9, 1]))
+        ends = pmpdae.interpolate(
+            hour * np.arange(25), 290 + np.outer(np.sin(np.arange(25) / 4), [9, 1])
+        )
         kappa = 1e-7 * time / length**2
         model = pmpdae.models.layered_diffusion(x, [kappa], boundary=ends, u0=np.full(46, 290))
         return final(model, Scheme(hour), 24 * hour)

@@ -47,14 +47,19 @@ def check(Scheme, batched, batch, mode="FAST_COMPILE"):
     single = symbols({name: each[first] for name, each in VALUES.items()})
     outputs = graph(Scheme, single)
     one = pytensor.function(list(single.values()), outputs, "FAST_COMPILE")
-    loop = [one(*(x[k] if name in batched else x for name, x in values.items())) for k in np.ndindex(batch)]
+    loop = [
+        one(*(x[k] if name in batched else x for name, x in values.items()))
+        for k in np.ndindex(batch)
+    ]
     loop = [np.reshape(each, batch + each[0].shape) for each in zip(*loop, strict=True)]
 
     x = symbols(values)
     mapped = vectorize_graph(outputs, dict(zip(single.values(), x.values(), strict=True)))
     for found, expected in zip(run(x, mapped, values, mode), loop, strict=True):
         assert_allclose(found, expected, atol=1e-11)
-    for name, found, expected in zip(["u", *x], run(x, graph(Scheme, x), values, mode), loop, strict=True):
+    for name, found, expected in zip(
+        ["u", *x], run(x, graph(Scheme, x), values, mode), loop, strict=True
+    ):
         summed = () if name in ("u", *batched) else tuple(range(len(batch)))
         assert_allclose(found, expected.sum(summed), atol=1e-11)
 
@@ -77,7 +82,11 @@ def test_batch_of_large_f_is_one_loop():
     rates, kappas = pt.tensor("rates", shape=(3,)), np.array([1.0, 2, 3])
 
     def solution(kappa, rate):
-        system = pmpdae.PDAE(kappa * pmpdae.Operator(np.eye(30)), f=lambda t, u: rate * u**2, u0=np.linspace(0, 1, 30))
+        system = pmpdae.PDAE(
+            kappa * pmpdae.Operator(np.eye(30)),
+            f=lambda t, u: rate * u**2,
+            u0=np.linspace(0, 1, 30),
+        )
         return pmpdae.integrate(system, pmpdae.Midpoint(0.1), [0.5])
 
     function = pytensor.function([rates], solution(kappas, rates[:, None]), "FAST_COMPILE")
@@ -94,6 +103,15 @@ def test_solve_keeps_batch_dimensions_and_a_failure_stays_in_its_member():
     assert np.isnan(late).ravel().tolist() == [False, True, False]
     with pytest.raises(pmpdae.SolverError, match=r"batch member \[1\]"):
         pmpdae.solve(system, pmpdae.Midpoint(0.01), [2])
+
+
+def test_a_member_captures_its_own_values_only():
+    rates = pt.tensor(shape=(50,))
+    small = problem(1.0, rates, 1.0, np.ones(3))
+    large = pmpdae.PDAE(np.eye(30), f=lambda t, u: rates[:, None] * u**2, u0=np.ones(30))
+    assert small._force.form.unrolled
+    assert small._force.parameters.type.shape == (50, 2)
+    assert large._force.parameters.type.shape == (50, 1)
 
 
 def test_batches_that_do_not_fit():

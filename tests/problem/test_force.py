@@ -36,7 +36,9 @@ SMALL = {
 LARGE = {
     "stencil": lambda t, u: pt.concatenate([u[:10] * u[10:], K * pt.cumsum(u[::2]) * t]),
     "operator": lambda t, u: (K * pmpdae.Operator(matrix(20))) @ u,
-    "sparse": lambda t, u: pytensor.sparse.structured_dot(pytensor.sparse.as_sparse(sp.csr_matrix(matrix(20))), K * u[:, None])[:, 0],
+    "sparse": lambda t, u: pytensor.sparse.structured_dot(
+        pytensor.sparse.as_sparse(sp.csr_matrix(matrix(20))), K * u[:, None]
+    )[:, 0],
 }
 
 

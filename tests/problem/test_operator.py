@@ -42,7 +42,9 @@ def test_dense_expression_keeps_its_zeros():
 @pytest.mark.parametrize("kind", ["array", "matrix"])
 def test_every_sparse_format(layout, kind):
     convert = getattr(sp, f"{layout}_{kind}")
-    problem = pmpdae.PDAE(convert(L), convert([[1, 1, 0]]), u0=[1, -1, 2], M=convert(np.diag([1, 2, 3])))
+    problem = pmpdae.PDAE(
+        convert(L), convert([[1, 1, 0]]), u0=[1, -1, 2], M=convert(np.diag([1, 2, 3]))
+    )
     Z = np.block([[np.diag([1, 2, 3]) + L, np.array([[1], [1], [0]])], [np.array([1, 1, 0, 0])]])
     assert_allclose(final(problem, pmpdae.ImplicitEuler(1)), np.linalg.solve(Z, [1, -2, 6, 0])[:3])
 

@@ -60,7 +60,9 @@ def test_outside_the_table_is_an_early_error_in_a_model():
 
 def test_batch_of_tables():
     values = pt.tensor(shape=(4,))
-    u = pmpdae.integrate(decay(g=pmpdae.interpolate(KNOTS, values)), pmpdae.ExponentialRK2(0.1), [0.7])
+    u = pmpdae.integrate(
+        decay(g=pmpdae.interpolate(KNOTS, values)), pmpdae.ExponentialRK2(0.1), [0.7]
+    )
     both = pytensor.graph.vectorize_graph(u, {values: pt.as_tensor([VALUES, -2 * VALUES])})
     assert_allclose(value(both)[1], value(u, {values: -2 * VALUES}))
 

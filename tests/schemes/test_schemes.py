@@ -65,7 +65,9 @@ def test_order_on_and_off_the_grid(Scheme, kind):
     g = (lambda t: B @ u0 + pt.sin(speed * t)) if len(B) else None
     problem = pmpdae.PDAE(A, B if len(B) else None, f, g, u0=u0, M=M)
     exact = radau(A, M, B, f, lambda t: speed * np.cos(speed * t), u0, times)
-    errors = [abs(pmpdae.solve(problem, Scheme(1 / k), times).u - exact).max("state") for k in (128, 512)]
+    errors = [
+        abs(pmpdae.solve(problem, Scheme(1 / k), times).u - exact).max("state") for k in (128, 512)
+    ]
     assert_allclose(np.log2(errors[0] / errors[1]) / 2, Scheme.order, atol=0.1)
 
 

@@ -18,7 +18,15 @@ SCHEME = pmpdae.Midpoint(0.1)
 @all_schemes
 @pytest.mark.parametrize(
     "times",
-    [[0, 0, 0.5, 0.5, 1], [1, 0.2345, 0], np.array([2, 1]), pd.Series([0.7, 0.1], [5, 3]), pd.Index([1.5]), range(2), 0],
+    [
+        [0, 0, 0.5, 0.5, 1],
+        [1, 0.2345, 0],
+        np.array([2, 1]),
+        pd.Series([0.7, 0.1], [5, 3]),
+        pd.Index([1.5]),
+        range(2),
+        0,
+    ],
 )
 def test_times_come_back_as_asked(Scheme, times):
     result, asked = pmpdae.solve(decay(), Scheme(0.001), times), np.atleast_1d(times)
@@ -29,7 +37,9 @@ def test_times_come_back_as_asked(Scheme, times):
     assert_allclose(value(pmpdae.integrate(decay(), Scheme(0.001), times)), result.u, atol=1e-13)
 
 
-@pytest.mark.parametrize("t0, end", [(0, 0.3), (0, 0.1 * 3), (0, np.float32(0.3)), (1.7e9, 1.7e9 + 0.3)])
+@pytest.mark.parametrize(
+    "t0, end", [(0, 0.3), (0, 0.1 * 3), (0, np.float32(0.3)), (1.7e9, 1.7e9 + 0.3)]
+)
 def test_a_time_within_rounding_is_the_grid_point(t0, end):
     problem = pmpdae.PDAE([[1]], u0=[1], t0=t0)
     u = final(problem, pmpdae.ImplicitEuler(0.1), end, sigma=1, xi=np.zeros((3, 1)))
@@ -45,7 +55,9 @@ def test_long_run_in_stretches_equals_one_loop(Scheme):
 
 
 def test_ensemble_has_the_closed_form_variance():
-    result = pmpdae.solve(decay(), pmpdae.ImplicitEuler(0.1), [1], sigma=2, draws=4000, random_seed=0)
+    result = pmpdae.solve(
+        decay(), pmpdae.ImplicitEuler(0.1), [1], sigma=2, draws=4000, random_seed=0
+    )
     assert result.u.dims == ("draw", "time", "state")
     variance = 4 * 0.1**3 / 2 * np.sum(1.1 ** (-2 * np.arange(1, 11)))
     assert_allclose(result.u.var("draw"), variance, rtol=4 * np.sqrt(2 / 4000))
@@ -64,7 +76,10 @@ def test_one_seed_gives_one_result_on_any_workers():
     with ThreadPoolExecutor(3) as threads:
         xr.testing.assert_identical(run(threads), expected)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as client:
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
         xr.testing.assert_identical(run(client.get_executor()), expected)
 
 
