@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,24 @@ class Paths:
     def title(self, place: Mapping[Any, int]) -> str:
         return entry_name(self.name, self.values, place)
 
-    def at(self, place: Mapping[Any, int]) -> tuple[Any, Any]:
+    def at(self, place: Mapping[Any, Any]) -> tuple[Any, Any]:
         """Distinct times in order, and the values there as (sample, time, ...)."""
         times, first = np.unique(self.times, return_index=True)
         values, samples = self.values.isel(place).values, self.values.ndim - len(self.dims)
         return times, values.reshape(-1, *values.shape[samples:])[:, first]
+
+    def solved(self) -> "Paths":
+        """Without the draws whose solve failed, as it may under a prior."""
+        values = self.values.values.reshape(-1, *(self.values.sizes[dim] for dim in self.dims))
+        good = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if good.all():
+            return self
+        text = f"{np.sum(~good)} of {good.size} draws of '{self.name}' hold NaN or inf"
+        if not good.any():
+            raise ValueError(f"{text}, so there is nothing to plot. `solve` names the cause.")
+        warnings.warn(f"{text}, and are left out.", stacklevel=3)
+        labels = {dim: self.values[dim].values for dim in self.dims}
+        return replace(self, values=xr.DataArray(values[good], labels, ["draw", *self.dims]))
 
 
 def entry_name(name: str, array: xr.DataArray, place: Mapping[Any, Any]) -> str:
@@ -77,6 +91,11 @@ def spread_over(count: int, limit: int) -> list[int]:
     return [int((k + 0.5) * count / limit) for k in range(limit)]
 
 
+def group_of(idata: xr.DataTree, name: str) -> xr.Dataset:
+    """Empty, if the trace has no such group."""
+    return idata.children[name].to_dataset() if name in idata.children else xr.Dataset()
+
+
 def record_of(idata: Any, name: str | None) -> Record:
     if not isinstance(idata, xr.DataTree):
         raise TypeError(f"idata must be the result of pm.sample, but is {idata!r:.60}.")
@@ -90,26 +109,42 @@ def record_of(idata: Any, name: str | None) -> Record:
     return records[name]
 
 
-def on_grid(idata: xr.DataTree, record: Record, like: xr.DataArray) -> xr.DataArray | None:
-    """The readings of an `Observed`, in the shape of its mean and with NaN in the gaps."""
-    if "observed_data" not in idata.children or record.name not in idata["observed_data"]:
+def sigma_prior(idata: xr.DataTree, record: Record) -> Any:
+    """Values that stand for the prior of |σ|, as (sample, entry). None if the trace has none."""
+    if record.sigma_prior:
+        return np.array(record.sigma_prior)[:, None]
+    return sigma_draws(idata, record, "prior")
+
+
+def sigma_draws(idata: xr.DataTree, record: Record, group: str = "posterior") -> Any:
+    """Draws of |σ| as (sample, entry), or None."""
+    draws = group_of(idata, group).get(record.sigma)
+    if draws is None:
         return None
-    readings, grid = idata["observed_data"][record.name].values, np.full(like.shape, np.nan)
-    index = idata["constant_data"].get(f"{record.name}_index")
-    grid.flat[slice(None) if index is None else index.values.astype(int)] = readings.ravel()
+    values = draws.transpose(*SAMPLE_DIMS, ...).values
+    return np.abs(values).reshape(values.shape[0] * values.shape[1], -1)
+
+
+def _on_grid(idata: xr.DataTree, record: Record, like: xr.DataArray) -> xr.DataArray | None:
+    """The readings of an `Observed`, in the shape of its mean and with NaN in the gaps."""
+    readings, grid = group_of(idata, "observed_data").get(record.name), np.full(like.shape, np.nan)
+    if readings is None:
+        return None
+    index = group_of(idata, "constant_data").get(f"{record.name}_index")
+    grid.flat[slice(None) if index is None else index.values.astype(int)] = np.ravel(readings)
     return like.copy(data=grid)
 
 
 def _from_trace(idata: xr.DataTree, name: str | None, group: str) -> Paths:
     record = record_of(idata, name)
     variable = record.mean or record.name
-    if group not in idata.children or variable not in idata[group]:
+    if variable not in group_of(idata, group):
         raise ValueError(
             f"The trace has no draws of '{variable}' in its group '{group}'. Keep it in "
             "pm.sample(var_names=...), or plot the result of pmpdae.predict."
         )
-    values = idata[group][variable]
-    stored = idata["constant_data"].get(record.times_variable or "")
+    values = group_of(idata, group)[variable]
+    stored = group_of(idata, "constant_data").get(record.times_variable or "")
     times = (values[record.time_dim] if stored is None else stored).values
     if times.size != values.sizes[record.time_dim]:
         raise ValueError(
@@ -117,7 +152,7 @@ def _from_trace(idata: xr.DataTree, name: str | None, group: str) -> Paths:
             f"'{variable}' at {values.sizes[record.time_dim]}. Plot the result of pmpdae.predict."
         )
     first = values.isel(chain=0, draw=0, drop=True)
-    observed = on_grid(idata, record, first) if record.mean else None
+    observed = _on_grid(idata, record, first) if record.mean else None
     return Paths(record.name, values, times, observed)
 
 

@@ -46,7 +46,7 @@ def panels(
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[count:]:
         spare.remove()
-    return figure.get_figure(root=True), axes[:count]  # type: ignore[return-value]
+    return figure.get_figure(root=True), axes[:count]
 
 
 def legend(axes: list[Axes]) -> None:
@@ -57,6 +57,5 @@ def legend(axes: list[Axes]) -> None:
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
     }
     if len(entries) > 1:
-        axes[0].figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4)
-        )
+        look: dict[str, Any] = {"ncols": 4, "handlelength": 1.2, "columnspacing": 1}
+        axes[0].figure.legend(entries.values(), entries, loc="outside lower center", **look)

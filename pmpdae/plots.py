@@ -13,11 +13,13 @@ from matplotlib.figure import Figure, SubFigure
 from scipy.interpolate import CubicSpline
 from scipy.stats import gaussian_kde
 
-from pmpdae._plot_data import paths_of, record_of, spread_over
+from pmpdae._plot_data import paths_of, record_of, sigma_draws, sigma_prior, spread_over
 from pmpdae._plot_style import INK, legend, literal, panels, styled
 from pmpdae._solver.calibrate import Calibration
 
 __all__ = ["plot_calibration", "plot_sigma", "plot_space_time", "plot_spread", "plot_trajectory"]
+
+_PIXELS = 1000  # a map has no use for more cells along an axis
 
 
 def plot_trajectory(
@@ -53,7 +55,7 @@ def plot_trajectory(
     group : str
         Of a trace, such as "prior".
     """
-    found = paths_of(source, name, coords, group)
+    found = paths_of(source, name, coords, group).solved()
     places = found.places(states)
     mass = rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
     if not 0 <= mass <= 1:
@@ -108,25 +110,27 @@ def plot_space_time(
 
     `x` gives each state's position, by default its label. The rest is as for `plot_trajectory`.
     """
-    found = paths_of(source, name, coords, group)
+    found = paths_of(source, name, coords, group).solved()
     labels, members = found.values[found.dims[-1]], found.members(3 if coords is None else 12)
     numeric = labels.dtype.kind in "iuf"
     where = np.asarray(labels if numeric else range(labels.size)) if x is None else np.asarray(x)
     if where.shape != labels.shape:
-        raise ValueError(f"x must have one position for each state, {labels.size}: {where.shape}.")
-    order, several = np.argsort(where), found.draws > 1
+        raise ValueError(f"x needs {labels.size} positions, one a state, but has {where.shape}.")
+    order, several = np.argsort(where)[spread_over(where.size, _PIXELS)], found.draws > 1
 
     with styled():
         figure, axes = panels(figure, len(members) * (1 + several), 1 + several, width=4.6)
         remaining = iter(axes)
         for member in members:
-            times, draws = found.at(member)
-            maps = [(": mean" * several, draws.mean(0), "viridis", None)]
+            times, draws = found.at(member | {found.dims[-1]: order})
+            some = spread_over(times.size, _PIXELS)
+            times, draws = times[some], draws[:, some]
+            maps: list[Any] = [(": mean" * several, draws.mean(0), "viridis", None)]
             maps += [(": spread (sd)", draws.std(0), "magma", 0)] * several
             for (what, values, colours, least), ax in zip(maps, remaining, strict=False):
                 mesh = ax.pcolormesh(
                     *map(_edges, (times, where[order])),
-                    values[:, order].T,
+                    values.T,
                     cmap=colours,
                     vmin=least,
                     rasterized=True,
@@ -218,28 +222,25 @@ def plot_sigma(
     otherwise pass `calibration`. An array σ shows up to eight of its entries.
     """
     record = record_of(idata, name)
-    if record.sigma is None or record.sigma not in idata.get("posterior", ()):
+    prior, draws = sigma_prior(idata, record), sigma_draws(idata, record)
+    if draws is None:
         raise ValueError(f"The trace has no draws of σ for '{record.name}'. Give σ a prior.")
     if calibration is not None:
         _require_calibration(calibration)
     star = calibration.sigma if calibration else record.sigma_star
-    prior = record.sigma_prior
-    if prior is None and record.sigma in idata.get("prior", ()):
-        prior = idata["prior"][record.sigma].values
-    draws = idata["posterior"][record.sigma].stack(sample=("chain", "draw")).values
-    draws = draws.reshape(-1, draws.shape[-1])
 
     with styled() as (colour, mark, *_):
         figure, (ax,) = panels(figure, 1)
         curves = [] if prior is None else [("prior", prior, "0.6")]
-        curves += [("posterior", draws[k], colour) for k in spread_over(len(draws), 8)]
+        curves += [("posterior", draws[:, k], colour) for k in spread_over(draws.shape[1], 8)]
         for label, values, shade in curves:
-            logs = np.log(np.abs(values)[np.abs(values) > 0])
+            logs = np.log(values[values > 0])
             if logs.size == 0 or np.ptp(logs) < 1e-12:
-                ax.axvline(np.max(np.abs(values)), color=shade, label=label)
+                ax.axvline(values.max(), color=shade, label=label)
                 continue
-            x = np.linspace(*np.quantile(logs, [0.001, 0.999]) + logs.std() * np.r_[-1, 1], 200)
-            density = gaussian_kde(logs)(x)
+            low, high = np.quantile(logs, [0.001, 0.999])
+            x = np.linspace(low - logs.std(), high + logs.std(), 200)
+            density = gaussian_kde(logs, 0.22)(x)  # one bandwidth, so that widths compare
             ax.plot(np.exp(x), density, color=shade, label=label)
             ax.fill_between(np.exp(x), density, color=shade, alpha=0.2, linewidth=0)
         if star:

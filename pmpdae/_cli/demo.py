@@ -1,7 +1,9 @@
 """One data set and one coarse step, fitted with the paper's noise and with `Observed`."""
 
 import itertools
+import multiprocessing
 import textwrap
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,10 @@ from pmpdae._report.files import atomic
 from pmpdae._solver.calibrate import Calibration
 from pmpdae.models import heat
 
-NODES, KAPPA, NOISE_SD = 20, 1.0, 0.01
+NODES, STEPS, KAPPA, NOISE_SD = 20, 16, 1.0, 0.01
 SENSORS, TIMES = [2, 4, 7, 12, 15], np.array([0.025, 0.05, 0.075, 0.1])
-SCHEME, FINE = pmpdae.ImplicitEuler(dt=0.0125), pmpdae.ImplicitEuler(dt=1e-5)
+SCHEME, FINE = pmpdae.ImplicitEuler(dt=0.1 / STEPS), pmpdae.ImplicitEuler(dt=1e-5)
+DRAWS = 750
 LABELS = {"trajectory": "Trajectory (the paper's noise)", "observed": "Observed (extrapolation)"}
 
 
@@ -59,21 +62,28 @@ def _save(idata: xr.DataTree, path: Path) -> None:
         idata.to_netcdf(draft, engine="h5netcdf")
 
 
-def _fit(model: pm.Model, path: Path, rng: Any) -> xr.DataTree:
-    print("Compiling the model, then sampling.", flush=True)
-    idata = pm.sample(1000, tune=500, chains=4, target_accept=0.9, random_seed=rng, model=model)
-    if idata["posterior"].sizes["draw"] < 1000:  # PyMC turns Ctrl-C into a short trace
+def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataTree:
+    idata = pm.sample(DRAWS, tune=400, chains=4, random_seed=rng, model=model, quiet=quiet)
+    if idata["posterior"].sizes["draw"] < DRAWS:  # PyMC turns Ctrl-C into a short trace
         raise KeyboardInterrupt
     _save(idata, path)
-    names = [name for name in ("kappa", "sigma") if name in model]
-    print(arviz_stats.summary(idata, var_names=names, ci_prob=0.9).to_string())
-    print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}", flush=True)
-
-    # With these in the trace, `pmpdae report` needs no model.
+    # With these two in the trace, `pmpdae report` needs no model.
     pmpdae.check_step(idata, model)
     idata["posterior_predictive"] = xr.DataTree(predictive_draws(idata, model))
     _save(idata, path)
     return idata
+
+
+def _fit_observed(data: Any, path: Path, rng: Any) -> xr.DataTree:
+    return _fit(observed_model(data), path, rng, quiet=True)
+
+
+def _present(idata: xr.DataTree, path: Path) -> None:
+    names = [name for name in ("kappa", "sigma") if name in idata["posterior"]]
+    table = arviz_stats.summary(idata, var_names=names, ci_prob=0.9, round_to="none")
+    print(table.iloc[:, :7].to_string(float_format="{:.4g}".format))
+    print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}", flush=True)
+    pmpdae.report(idata, path)
 
 
 def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) -> Figure:
@@ -84,14 +94,14 @@ def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) ->
         figure = Figure(figsize=(9.5, 3.5), layout="constrained")
         left, right = figure.subplots(1, 2)
         lines = left.plot(times, paths[..., SENSORS[k]].T, color=red, alpha=0.35, linewidth=0.8)
-        lines[0].set_label("8 randomized steps, at the true κ")
+        lines[0].set_label(f"{STEPS} randomized steps, at the true κ")
         left.plot(times, truth, color=INK, linestyle="--", label="accurate solution")
         left.plot(TIMES, data[:, k], "o", color=INK, label="simulated readings")
         left.set(title="A coarse step cools too slowly", xlabel="time", ylabel="u at one sensor")
         left.legend()
 
         for (name, idata), colour in zip(fits.items(), (red, blue), strict=True):
-            draws = idata["posterior"]["kappa"].values.ravel()
+            draws = np.ravel(idata["posterior"]["kappa"])
             x = np.linspace(draws.min() - draws.std(), draws.max() + draws.std(), 300)
             density = gaussian_kde(draws, 0.25)(x)
             right.plot(x, density, color=colour)
@@ -109,7 +119,7 @@ def demo(output: Path, seed: int) -> None:
     print(
         f"A heat equation with a constraint and diffusivity κ = {KAPPA:g}. Can we recover κ from "
         f"{len(SENSORS) * len(TIMES)} simulated\nreadings, with only "
-        f"{TIMES[-1] / SCHEME.dt:.0f} implicit Euler steps? The results go to {folder}\n\n"
+        f"{STEPS} implicit Euler steps? The results go to {folder}\n\n"
         "1. Calibrating the solver's noise. The first run also compiles the solver.",
         flush=True,
     )
@@ -119,10 +129,17 @@ def demo(output: Path, seed: int) -> None:
     calibration = pmpdae.calibrate(problem, SCHEME, TIMES[-1], draws=500, random_seed=rng)
     print(f"σ* = {calibration.sigma:.3g}")
 
-    print(f"\n2. {LABELS['trajectory']}, with a prior on σ around σ*.")
-    fits = {"trajectory": _fit(trajectory_model(data, calibration), folder / "trajectory.nc", rng)}
-    print(f"\n3. {LABELS['observed']}, at the same step.")
-    fits["observed"] = _fit(observed_model(data), folder / "observed.nc", rng)
+    # Compiling a model takes longer than sampling it, and only one core. So a second process
+    # makes the second fit meanwhile.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        second = pool.submit(_fit_observed, data, folder / "observed.nc", *rng.spawn(1))
+        print(f"\n2. {LABELS['trajectory']}, with a prior on σ. Compiling it.", flush=True)
+        model = trajectory_model(data, calibration)
+        fits = {"trajectory": _fit(model, folder / "trajectory.nc", rng)}
+        _present(fits["trajectory"], folder / "trajectory.html")
+        print(f"\n3. {LABELS['observed']}, at the same step.", flush=True)
+        fits["observed"] = second.result()
+        _present(fits["observed"], folder / "observed.html")
 
     print(f"\n4. The 90 % intervals for κ, against the truth of {KAPPA:g}.")
     for name, idata in fits.items():
@@ -132,8 +149,11 @@ def demo(output: Path, seed: int) -> None:
         verdict = f"check_step: {idata['step_check'].attrs['verdict']}"
         print(textwrap.fill(verdict, 88, initial_indent="  ", subsequent_indent="  "), flush=True)
 
-    print("\n5. Writing the reports.", flush=True)
-    for name, idata in fits.items():
-        print(f"{pmpdae.report(idata, folder / f'{name}.html')}, on {name}.nc", flush=True)
-    _picture(data, calibration.sigma, fits, rng).savefig(folder / "comparison.png", dpi=150)
-    print(folder / "comparison.png")
+    with atomic(folder / "comparison.png") as draft:
+        _picture(data, calibration.sigma, fits, rng).savefig(draft, format="png", dpi=150)
+    print(
+        f"\nIn {folder.resolve()}:\n"
+        "  trajectory.html, observed.html   the reports, to open in a browser\n"
+        "  trajectory.nc, observed.nc       the traces\n"
+        "  comparison.png                   both posteriors in one picture"
+    )

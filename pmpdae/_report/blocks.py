@@ -61,6 +61,8 @@ def arviz_tile(
             plot(data, backend="matplotlib", figure_kwargs=size, **options).viz["figure"].item()
         )
         figure.axes[0].set(**labels)
+        for text in list(figure.axes[0].texts):  # p-values, which would compete with the verdict
+            text.remove()
         return picture(figure, alt)
     finally:
         for number in set(plt.get_fignums()) - before:

@@ -1,5 +1,6 @@
 """What a report is made from: the trace, and what its model can add."""
 
+import logging
 from functools import cached_property
 
 import pymc as pm
@@ -8,6 +9,7 @@ import xarray as xr
 from pmpdae._bayes.check_step import _require_same_data, check_step
 from pmpdae._bayes.posterior import draws_of, posterior_of, solves_of
 from pmpdae._bayes.record import Record, read_records
+from pmpdae._plot_data import group_of
 from pmpdae._report.summary import Summary, summarise
 
 PREDICTIVE_DRAWS = 400
@@ -30,7 +32,7 @@ class Evidence:
         self.idata, self.model, self.posterior = idata, model, posterior_of(idata)
 
     def group(self, name: str) -> xr.Dataset:
-        return self.idata[name].to_dataset() if name in self.idata.children else xr.Dataset()
+        return group_of(self.idata, name)
 
     @cached_property
     def records(self) -> list[Record]:
@@ -90,14 +92,18 @@ def predictive_draws(idata: xr.DataTree, model: pm.Model) -> xr.Dataset:
     solves_of(model, idata)
     draws_of(model.free_RVs, posterior, model)
     _require_same_data(model, idata)
-    groups = {"posterior": posterior.isel(draw=slice(None, None, stride))}
-    if "constant_data" in idata.children:
-        groups["constant_data"] = idata["constant_data"].to_dataset()
-    found = pm.sample_posterior_predictive(
-        xr.DataTree.from_dict(groups),
-        model,
-        random_seed=0,
-        progressbar=False,
-        compile_kwargs={"mode": "FAST_COMPILE"},
-    )
+    thinned = posterior.isel(draw=slice(None, None, stride))
+    groups = {"posterior": thinned, "constant_data": group_of(idata, "constant_data")}
+    log = logging.getLogger("pymc.sampling.forward")  # it would announce what it samples
+    disabled, log.disabled = log.disabled, True
+    try:
+        found = pm.sample_posterior_predictive(
+            xr.DataTree.from_dict(groups),
+            model,
+            random_seed=0,
+            progressbar=False,
+            compile_kwargs={"mode": "FAST_COMPILE"},
+        )
+    finally:
+        log.disabled = disabled
     return found["posterior_predictive"].to_dataset()

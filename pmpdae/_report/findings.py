@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pmpdae._bayes.record import Record
+from pmpdae._plot_data import sigma_draws, sigma_prior
 from pmpdae._report.evidence import Evidence, reason
 
 type Level = Literal["good", "neutral", "caution", "bad"]
@@ -70,13 +71,13 @@ def convergence(evidence: Evidence) -> Finding:
         return Finding("bad", "No", text) if bad else Finding("caution", "Not surely", text)
     table = evidence.summary.table
     own = table[~table["latent"] & ~table["constant"]]
-    rows, which = (own, "parameter") if len(own) else (table, "entry checked")
+    rows, which = (own, "parameters") if len(own) else (table, "entries checked")
     calm = " No transition diverged." if "diverging" in evidence.group("sample_stats") else ""
     return Finding(
         "good",
         "Yes",
-        f"Every {which} has R-hat at most {rows['r_hat'].max():.3f} and at least "
-        f"{int(rows['ess_bulk'].min()):,} effective draws.{calm}",
+        f"Among the {which}, the highest R-hat is {rows['r_hat'].max():.3f}, and the fewest "
+        f"effective draws are {int(rows['ess_bulk'].min()):,}.{calm}",
     )
 
 
@@ -102,13 +103,12 @@ def _one_sigma(evidence: Evidence, record: Record) -> Finding:
     if record.sigma is None:
         text = f"{name} has σ fixed at {record.sigma_value:.3g}."
         return Finding("neutral", "Does not apply", text)
-    if record.sigma not in evidence.posterior:
+    draws, prior = sigma_draws(evidence.idata, record), sigma_prior(evidence.idata, record)
+    if draws is None:
         text = f"The trace has no draws of {record.sigma}. Keep it in pm.sample(var_names=...)."
         return Finding("caution", "Unknown", text)
-
-    draws, prior = np.abs(evidence.posterior[record.sigma].values), record.sigma_prior
-    if prior is None and record.sigma in evidence.group("prior"):
-        prior = np.abs(evidence.group("prior")[record.sigma].values)
+    if not np.isfinite(draws).all():
+        return Finding("caution", "Unknown", f"{record.sigma} has draws that are NaN or inf.")
     if prior is None:
         text = (
             f"The trace does not know the prior of {record.sigma}. If it is proper, add its draws: "
@@ -116,19 +116,14 @@ def _one_sigma(evidence: Evidence, record: Record) -> Finding:
         )
         return Finding("caution", "Unknown", text)
 
-    # Of an array, take the entry that has changed most.
-    levels = [0.05, 0.5, 0.95]
-    after = np.quantile(draws, levels, axis=(0, 1)).reshape(3, -1)
-    if record.sigma_prior:
-        before = np.interp(levels, np.arange(0.005, 1, 0.01), prior)[:, None]
-    else:
-        before = np.quantile(prior, levels, axis=(0, 1)).reshape(3, -1)
+    # A change counts from half a prior sd in the median, or a quarter of the width, in log σ.
+    before, after = (np.quantile(x, [0.05, 0.5, 0.95], 0, method="hazen") for x in (prior, draws))
     old, new = np.log(before), np.log(after)
     moved, narrowed = np.abs(new[1] - old[1]), (old[2] - old[0]) - (new[2] - new[0])
     change = np.maximum(moved / 0.15, np.abs(narrowed) / 0.25) / (old[2] - old[0])
     k = int(np.argmax(change))
     text = (
-        f"{'The most changed entry of ' * (draws.ndim > 2)}{record.sigma} went from "
+        f"{'The most changed entry of ' * (draws.shape[1] > 1)}{record.sigma} went from "
         f"{_range(before[:, k])} in the prior to {_range(after[:, k])}."
     ) + (f" Calibration gave σ* = {star:.3g}." if star else "")
     if star and after[0].max() > 2 * star:

@@ -14,6 +14,7 @@ from pmpdae._plot_data import entry_name, paths_of, spread_over
 from pmpdae._plot_style import literal
 from pmpdae._report.blocks import Block, Gap, Table, arviz_tile, number, picture, tile
 from pmpdae._report.evidence import Evidence, Missing, reason
+from pmpdae._report.findings import WORST_R_HAT
 from pmpdae._report.summary import CI_PROB, LARGE, as_chains
 
 SAMPLES = ["chain", "draw"]
@@ -33,7 +34,7 @@ def summary(evidence: Evidence) -> Iterator[Block]:
                 *(number(row[key], row["sd"]) for key in ("mean", "sd", "eti90_lb", "eti90_ub")),
                 *("–" if np.isnan(x) else f"{int(x):,}" for x in row[["ess_bulk", "ess_tail"]]),
                 "constant" if row["constant"] else f"{row['r_hat']:.3f}".replace("nan", "–"),
-                number(0 if row["constant"] else row["mcse_mean"]),
+                number(row["mcse_mean"]),
             ]
             for _, row in shown.sort_index().sort_values("latent", kind="stable").iterrows()
         ],
@@ -43,8 +44,10 @@ def summary(evidence: Evidence) -> Iterator[Block]:
         yield (
             f"These are {len(shown)} of {sizes.sum():,} entries: of each long array, those with "
             "the highest R-hat."
-        ) + (sizes.max() > LARGE) * (
-            f" In an array of more than {LARGE} entries, all are screened for chains that differ "
+        )
+    if sizes.max() > LARGE:
+        yield (
+            f"In an array of more than {LARGE} entries, all are screened for chains that differ "
             "in mean or variance, and the worst get full diagnostics."
         )
 
@@ -55,9 +58,13 @@ def ranks(evidence: Evidence) -> Iterator[Block]:
     if usable.empty:
         raise Missing("No parameter has enough draws that vary to be ranked.")
     yield (
-        "A line is a chain" if len(draws) > 1 else "A line is one half of the only chain"
-    ) + ". If they sample the same posterior, all stay near zero. The worst parameters come first."
-    usable = usable.sort_values(["latent", "r_hat"], ascending=[True, False])
+        f"A line is {'a chain' if len(draws) > 1 else 'one half of the only chain'}. If they "
+        "sample the same posterior, all stay close together. The highest R-hat comes first."
+    )
+    usable = usable.sort_values("r_hat", ascending=False)
+    # The worst of many latent entries looks suspect by chance, so it must be bad to be shown.
+    needless = usable["latent"] & (usable["r_hat"] <= WORST_R_HAT)
+    usable = usable if needless.all() else usable[~needless]
     usable = usable[~(usable["latent"] & usable.duplicated("variable"))]
     for k, name in usable["name"].head(MOST_TILES).items():
         chains = as_chains(draws[:, :: max(1, draws.shape[1] // 1000), k])
@@ -86,10 +93,14 @@ def energy(evidence: Evidence) -> Iterator[Block]:
 def predictive(evidence: Evidence) -> Iterator[Block]:
     predicted, observed = evidence.predictive, evidence.group("observed_data")
     for name in [str(each) for each in observed.data_vars if each in predicted][:MOST_SOLVES]:
-        readings, draws = observed[name].values.ravel(), predicted[name].transpose(*SAMPLES, ...)
-        draws = draws.values.reshape(1, draws.shape[0] * draws.shape[1], -1).astype(float)
+        readings = observed[name].values.ravel()
+        draws = predicted[name].transpose(*SAMPLES, ...).values
+        draws = draws.reshape(1, draws.shape[0] * draws.shape[1], -1).astype(float)
         if draws.shape[2] != readings.size:
             yield Gap(f"{name} has {readings.size} readings, but {draws.shape[2]} predictions.")
+            continue
+        if not np.isfinite(draws).all():
+            yield Gap(f"Some predictive draws of {name} are NaN or inf: their solve failed.")
             continue
         low, high = np.quantile(draws[0], [0.05, 0.95], axis=0)
         some = spread_over(readings.size, MOST_READINGS)
@@ -125,6 +136,8 @@ def predictive(evidence: Evidence) -> Iterator[Block]:
 
 def _one_trajectory(idata: xr.DataTree, record: Record) -> Iterator[Block]:
     name, paths = record.name, paths_of(idata, record.name, None)
+    if not np.isfinite(paths.values.values).all():
+        raise Missing("Some draws are NaN: their solve failed. pmpdae.predict names the cause.")
     last = paths.dims[-1]
     places, count = paths.places(None), paths.values.size // paths.draws // paths.times.size
     yield (
@@ -184,10 +197,11 @@ def residual(evidence: Evidence) -> Iterator[Block]:
             yield f"{record.name} has no constraint."
         elif record.residual not in evidence.posterior:
             yield Gap(f"The trace lacks {record.residual}. Keep it in pm.sample(var_names=...).")
+        elif np.isnan(values := evidence.posterior[record.residual].values).any():
+            yield Gap(f"The solve for {record.name} failed in {np.isnan(values).sum():,} draws.")
         else:
-            values = evidence.posterior[record.residual].values
             rows.append([record.name, f"{np.median(values):.1e}", f"{values.max():.1e}"])
-            if not values.max() <= 1e-10:
+            if values.max() > 1e-10:
                 yield Gap(f"{record.name} misses its constraint by more than 1e-10 in some draws.")
     if rows:
         yield "Each draw's worst |B u − g|, relative to the size of its terms:"

@@ -47,11 +47,12 @@ def _suspects(draws: Any) -> Any:
     return np.union1d(worst, spread_over(draws.shape[2], SCREENED))
 
 
+@np.errstate(all="ignore")  # constant entries divide zero by zero
 def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
     noise = {record.xi for record in records}
     solved = {name for r in records for name in (r.name, r.mean, r.error, r.residual)}
     rows, columns = [], []
-    for name, variable in posterior.data_vars.items():
+    for name, variable in sorted(posterior.data_vars.items(), key=lambda item: str(item[0])):
         if name in solved or variable.dtype.kind not in "biuf" or not variable.size:
             continue
         variable = variable.transpose("chain", "draw", ...)
@@ -78,4 +79,5 @@ def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
     table["constant"] = np.ptp(draws, axis=(0, 1)) <= 1e-13 * np.abs(draws).max(axis=(0, 1))
     table["constant"] &= table["finite"]
     table.loc[table["constant"], ["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    table.loc[table["constant"], ["sd", "mcse_mean"]] = 0.0
     return Summary(table, draws)
