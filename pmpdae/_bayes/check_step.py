@@ -56,7 +56,7 @@ def _candidates(densities: Densities, factor: int, rng: Any) -> Iterator[Sample]
     # For a few parameters, differences cost less than building the gradient.
     slope = densities.exact_slope(factor) if draws.shape[1] > 3 else None
     yield from reweighting.relocated(exact, slope, draws, rng)
-    if slope and not densities.noisy:
+    if slope and not densities.noisy and draws.shape[1] <= 2000:  # a covariance must fit
         points = reweighting.moved(slope, draws)
         yield reweighting.weighted(points, exact(points) - densities.fitted, paired=True)
 
@@ -70,8 +70,10 @@ def _best(candidates: Iterator[Sample]) -> Sample | None:
     return max(tried, key=lambda each: (each.sound, each.efficiency), default=None)
 
 
-def _compare(densities: Densities, sample: Sample, fit: Matrix, ess: Vector) -> Comparison:
-    """`fit` holds all draws of the untransformed parameters."""
+def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
+    """`chains` holds all draws of the untransformed parameters, as (chain, draw, entry)."""
+    ess = array_stats.ess(chains, chain_axis=0, draw_axis=1, method="mean")
+    fit = chains.reshape(-1, chains.shape[2])
     there, weights = densities.untransformed(sample.points), sample.weights
     # Paired draws share their Monte Carlo error, which then drops out.
     here = densities.untransformed(densities.points) if sample.paired else fit
@@ -113,41 +115,33 @@ def _require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
 
 
 def _doubt_about_chains(fit: Any) -> str | None:
+    """`fit` is (chain, draw, entry)."""
     if fit.shape[0] * fit.shape[1] < FEWEST_DRAWS or fit.shape[1] < 4:
         return f"the trace has fewer than {FEWEST_DRAWS} draws, so sample for longer"
     if not np.isfinite(fit).all():
         return "the trace holds NaN or inf"
-    return None
-
-
-def _mixing(fit: Any, continuous: bool) -> tuple[Vector, str | None]:
-    """Each entry's effective sample size, and any doubt that the chains have converged."""
-    ess, varies = np.full(fit.shape[2], np.inf), np.ptp(fit, axis=(0, 1)) > 0
-    if not varies.any():
-        return ess, "the chains never moved, so mend the sampling first"
-    ess[varies] = array_stats.ess(fit[..., varies], chain_axis=0, draw_axis=1, method="mean")
+    if not (varies := np.ptp(fit, axis=(0, 1)) > 0).any():
+        return "the chains never moved, so mend the sampling first"
     halves = np.concatenate(np.split(fit[:, : fit.shape[1] // 2 * 2, varies], 2, axis=1))
     with np.errstate(all="ignore"):
         worst = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="z_scale").max()
     if worst > 1.2:
-        return ess, f"the chains have not converged (R-hat {worst:.2f}), so sample for longer"
-    return ess, None
+        return f"the chains have not converged (R-hat {worst:.2f}), so sample for longer"
+    return None
 
 
 def _estimate(
     densities: Densities, fit: Any, solves: list[Solve], rng: Any
 ) -> tuple[Comparison | None, float, str | None]:
     """The comparison, the factor by which to divide the step, and any doubt about them."""
-    ess, doubt = _mixing(fit, bool(densities.continuous.all()))
-    if doubt:
-        return None, 1, doubt
     spaced = densities.points[:: len(densities.points) // PROBES]
     reference, converged = _reference_factor(densities, spaced)
     if not converged:
         return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"
 
     sample = _best(_candidates(densities, reference, rng))
-    comparison = sample and _compare(densities, sample, fit.reshape(-1, fit.shape[2]), ess)
+    comparison = sample and _compare(densities, sample, fit)
+    doubt = None
     if sample and sample.sound:
         if comparison and comparison.status == "ok":
             return comparison, 1, None
@@ -197,16 +191,12 @@ def check_step(
     total = math.prod(samples)
     chosen = np.unravel_index(np.linspace(0, total - 1, min(draws, total)).astype(int), samples)
     densities = Densities(model, posterior, chosen)
-    if not densities.parameters:
-        raise ValueError(
-            "The model infers nothing but the solver's noise, so it has no parameter to check."
-        )
     values = draws_of(densities.parameters, posterior, model)
     fit = np.concatenate([each.reshape(*samples, -1) for each in values], axis=2).astype(float)
     doubt = _doubt_about_chains(fit)
     found = (None, 1, doubt) if doubt else _estimate(densities, fit, solves, rng)
 
     first = posterior[[each.name for each in densities.parameters]].isel(chain=0, draw=0, drop=True)
-    result = judge(first, [each.scheme.dt for each in solves], *found)
+    result = judge(first, solves, *found)
     idata["step_check"] = xr.DataTree(result._dataset)
     return result

@@ -16,8 +16,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
 
 from pmpdae._bayes.posterior import draws_of
+from pmpdae._bayes.reweighting import Density, Slope
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import solution
@@ -25,8 +27,6 @@ from pmpdae._ops.label import Solve, find_solves
 from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
 from pmpdae._schemes.base import refined
-
-type Density = Callable[[Matrix], Vector]
 
 
 def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
@@ -49,7 +49,12 @@ def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[.
 
 def _with_data_fixed(terms: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
     data = [x for x in ancestors(terms) if not x.owner and x not in inputs and not is_fixed(x)]
-    values = {x: x.type.make_constant(x.get_value()) for x in data if isinstance(x, TensorVariable)}
+    if any(isinstance(each.type, RandomType) for each in data):
+        raise ValueError(
+            "The model's log density is itself random, as with pm.Minibatch or pm.Simulator, so "
+            "draws cannot be reweighted. Check a model with the full likelihood."
+        )
+    values = {x: x.type.make_constant(x.get_value()) for x in data}
     return graph_replace(terms, values) if values else terms
 
 
@@ -57,7 +62,9 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
     """The value variables that act only through σ and xi, which an exact solve is free of."""
     solves = find_solves(list(terms.values()))
     noise = set(unknowns([x for each in solves for x in (each.sigma, each.xi)]))
-    exact = _replace_solves(list(terms.values()), lambda each: _stand_in(each))
+    if not noise:
+        return noise
+    exact = _replace_solves(list(terms.values()), _stand_in)
     for variable, term in zip(terms, exact, strict=True):
         found = set(unknowns([term]))
         is_prior = variable in model.potentials and found <= noise
@@ -68,7 +75,8 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
 
 def _stand_in(solve: Solve) -> Variable:
     """A tensor that depends on all that the solve does, but for its noise."""
-    return solution(solve.problem, solve.scheme, solve.times)[0].sum() + solve.value.type()
+    tensors = [each for each in solve.problem._tensors if isinstance(each, TensorVariable)]
+    return pt.add(solve.value.type(), *(each.sum() for each in tensors))
 
 
 def _replace_solves(terms: list[Variable], new: Callable[[Solve], Variable]) -> list[Variable]:
@@ -102,6 +110,10 @@ class Densities:
         noise = _noise_variables(model, terms)
         self.noisy = bool(noise)
         self.parameters = [x for x in model.free_RVs if model.rvs_to_values[x] not in noise]
+        if not self.parameters:
+            raise ValueError(
+                "The model infers nothing but the solver's noise, so it has no parameter to check."
+            )
         self._inputs = [model.rvs_to_values[each] for each in self.parameters]
         self._terms = [
             term
@@ -174,11 +186,9 @@ class Densities:
         """With each solve as it is, but at dt / factor and without noise."""
         return self._density(self._graph(factor, exact=False))
 
-    def exact_slope(self, factor: int) -> Callable[[Vector], tuple[float, Vector]] | None:
+    def exact_slope(self, factor: int) -> Slope | None:
         """`exact` at one point with its gradient, or None if the model has none."""
         graph = self._graph(factor, exact=True)
-        if not self.continuous.all():
-            return None
         try:
             slopes = pytensor.grad(graph, self._inputs, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):

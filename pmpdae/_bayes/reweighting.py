@@ -72,7 +72,8 @@ def _root(draws: Matrix) -> Matrix:
     """A square root of the covariance, drawn to its diagonal as far as the draws are few."""
     count, size = draws.shape
     covariance, share = np.atleast_2d(np.cov(draws.T)), min(1.0, (size / count) ** 2 + 1e-9)
-    return np.linalg.cholesky((1 - share) * covariance + share * np.diag(np.diag(covariance)))
+    variances = np.where(np.ptp(draws, axis=0) > 0, np.diag(covariance), 1.0)
+    return np.linalg.cholesky((1 - share) * covariance + share * np.diag(variances))
 
 
 def _ascend(slope: Slope, starts: Matrix, root: Matrix, budget: int) -> Vector:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pmpdae._kernels.jit import Vector
+from pmpdae._ops.label import Solve
 
 type Status = Literal["ok", "wide", "biased", "unreliable"]
 
@@ -112,7 +113,7 @@ def _finding(template: xr.Dataset, found: Comparison) -> str:
             f"of {_entry(template, found.width.argmin())} would be {1 / found.width.min():.1f} "
             "times wider."
         )
-    worst = found.excess.argmax()
+    worst = (np.abs(found.shift) * (found.excess > 1)).argmax()
     return (
         "The step is too coarse, and the posterior biased: an exact solver would move "
         f"{_entry(template, worst)} {'up' if found.shift[worst] > 0 else 'down'} by "
@@ -122,7 +123,7 @@ def _finding(template: xr.Dataset, found: Comparison) -> str:
 
 def judge(
     template: xr.Dataset,
-    steps: list[float],
+    solves: list[Solve],
     found: Comparison | None,
     factor: float,
     doubt: str | None,
@@ -135,7 +136,7 @@ def judge(
     status = "unreliable" if doubt else found.status
 
     # A power of two keeps every grid point.
-    factor = 2 ** math.ceil(math.log2(factor))
+    factor, steps = 2 ** math.ceil(math.log2(factor)), [each.scheme.dt for each in solves]
     advice = " and ".join(
         f"dt = {dt / factor:.10g} in place of {dt:.10g}" for dt in sorted(set(steps))
     )
@@ -146,6 +147,8 @@ def judge(
             "biased": f" Refit with {advice}.",
             "unreliable": f" Try {advice}, and check again.",
         }[status]
+    if factor >= 8 and any(each.role == "path" and each.scheme.order == 1 for each in solves):
+        verdict += " A second-order scheme, or Observed, usually needs far fewer steps."
 
     shift, suggested = _by_name(template, found.shift), min(steps) / factor
     dataset = template.copy(data=shift)

@@ -1,0 +1,170 @@
+"""The four inverse problems, each stated twice: for pmpdae, and in NumPy for SciPy's Radau."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from scipy.integrate import solve_ivp
+
+import pmpdae
+
+type Array = NDArray[np.float64]
+
+REACH = 0.6  # the prior is uniform in x = log(parameter / its centre), from −REACH to REACH
+
+
+class System(NamedTuple):
+    A: Array
+    M: Array
+    B: Array
+    f: Callable[[Array], Any]
+    g_slope: Callable[[float], Any]
+    u0: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    centres: dict[str, float]
+    problem: Callable[..., pmpdae.PDAE]
+    system: Callable[..., System]
+    times: Array
+    sensors: list[int]
+    fewest_steps: int
+    noise_sds: tuple[float, float]
+
+    def parameters(self, x: Any) -> list[Any]:
+        exp = np.exp if isinstance(x, np.ndarray) else pt.exp
+        return [centre * exp(x[k]) for k, centre in enumerate(self.centres.values())]
+
+    def step_counts(self, order: int) -> list[int]:
+        """The second cuts the error to a quarter, and the third puts it below the noise."""
+        return [self.fewest_steps * k for k in {1: (1, 4, 32), 2: (1, 2, 8)}[order]]
+
+    def accurate(self, x: Array) -> Array:
+        """The noise-free readings, flattened, from the index-reduced problem."""
+        A, M, B, f, g_slope, u0 = self.system(*self.parameters(x))
+        saddle = np.block([[M, B.T], [B, np.zeros((len(B), len(B)))]])
+        inverse = np.linalg.inv(saddle)[: len(u0)]
+
+        def rate(t: float, u: Array) -> Array:
+            return inverse @ np.concatenate([f(u) - A @ u, g_slope(t)])
+
+        span = 0, self.times[-1]
+        solution = solve_ivp(rate, span, u0, "Radau", self.times, rtol=1e-7, atol=1e-9)
+        return solution.y.T[:, self.sensors].ravel()
+
+
+def _tridiagonal(n: int, below: float, middle: float, above: float) -> Array:
+    return below * np.eye(n, k=-1) + middle * np.eye(n) + above * np.eye(n, k=1)
+
+
+def _heat_system(kappa: float, n: int = 40) -> System:
+    x = np.arange(1, n + 1) / (n + 1)
+    A, B = kappa * (n + 1) ** 2 * _tridiagonal(n, -1, 2, -1), np.sin(np.pi * x)[None] / (n + 1)
+    return System(A, np.eye(n), B, np.square, lambda t: [1.0], np.sin(2 * np.pi * x) ** 3)
+
+
+def _neuron_system(c: float) -> System:
+    return System(
+        np.array([[-c, -c], [1 / c, 0.2 / c]]),
+        np.eye(2),
+        np.ones((1, 2)),
+        lambda u: [-c / 3 * u[0] ** 3, 0.2 / c],
+        lambda t: [np.cos(t)],
+        np.array([-1.0, 1.0]),
+    )
+
+
+# Linear elements for u' + v u_x = κ u_xx on (0, 1), with u = sin²(2πt) on the left and 0 on the
+# right. B replaces the equations of both end nodes, so their rows need no care.
+_NODES = 25
+_MASS = _tridiagonal(_NODES, 1, 4, 1) / (6 * (_NODES - 1))
+_STIFFNESS = _tridiagonal(_NODES, -1, 2, -1) * (_NODES - 1)
+_CONVECTION = _tridiagonal(_NODES, -0.5, 0, 0.5)
+_ENDS = np.eye(_NODES)[[0, -1]]
+
+
+def _convection(kappa: Any, velocity: Any) -> pmpdae.PDAE:
+    return pmpdae.PDAE(
+        A=kappa * pmpdae.Operator(_STIFFNESS) + velocity * pmpdae.Operator(_CONVECTION),
+        B=_ENDS,
+        g=lambda t: [pt.sin(2 * np.pi * t) ** 2, 0],
+        u0=np.zeros(_NODES),
+        M=_MASS,
+    )
+
+
+def _convection_system(kappa: float, velocity: float) -> System:
+    return System(
+        kappa * _STIFFNESS + velocity * _CONVECTION,
+        _MASS,
+        _ENDS,
+        np.zeros_like,
+        lambda t: [2 * np.pi * np.sin(4 * np.pi * t), 0.0],
+        np.zeros(_NODES),
+    )
+
+
+# X ⇌ Y is a thousand times faster than 2 Y → Z, and starts far from its balance. Mass is conserved.
+_EXCHANGE = 1000 * np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 0]])
+_DIMERISATION, _WEIGHTS = np.array([0.0, -2, 1]), np.array([[1.0, 1, 2]])
+
+
+def _reaction(rate: Any) -> pmpdae.PDAE:
+    return pmpdae.PDAE(
+        _EXCHANGE, _WEIGHTS, lambda t, u: rate * u[1] ** 2 * _DIMERISATION, 1.0, u0=[1, 0, 0]
+    )
+
+
+def _reaction_system(rate: float) -> System:
+    return System(
+        _EXCHANGE,
+        np.eye(3),
+        _WEIGHTS,
+        lambda u: rate * u[1] ** 2 * _DIMERISATION,
+        lambda t: [0.0],
+        np.array([1.0, 0, 0]),
+    )
+
+
+CASES = {
+    "heat": Case(
+        {"kappa": 1.0},
+        lambda kappa: pmpdae.models.heat(40, kappa),
+        _heat_system,
+        times=np.linspace(0.025, 0.1, 4),
+        sensors=[4, 12, 20, 28, 35],
+        fewest_steps=8,
+        noise_sds=(0.01, 0.001),
+    ),
+    "fitzhugh_nagumo": Case(
+        {"c": 3.0},
+        lambda c: pmpdae.models.fitzhugh_nagumo(c=c),
+        _neuron_system,
+        times=np.linspace(0.23, 10, 40),  # off the grid
+        sensors=[0],
+        fewest_steps=64,
+        noise_sds=(0.05, 0.005),
+    ),
+    "convection": Case(
+        {"kappa": 0.1, "velocity": 1.0},
+        _convection,
+        _convection_system,
+        times=np.linspace(0.22, 1, 6),  # off the grid
+        sensors=[4, 9, 14, 19],
+        fewest_steps=16,
+        noise_sds=(0.03, 0.005),
+    ),
+    "reaction": Case(
+        {"rate": 2.0},
+        _reaction,
+        _reaction_system,
+        times=np.linspace(0.25, 2, 8),  # even steps, where midpoint's oscillation hides
+        sensors=[1, 2],
+        fewest_steps=16,
+        noise_sds=(0.01, 0.001),
+    ),
+}
