@@ -137,7 +137,7 @@ def demo(output: Path, seed: int) -> None:
         model = trajectory_model(data, calibration)
         fits = {"trajectory": _fit(model, folder / "trajectory.nc", rng)}
         _present(fits["trajectory"], folder / "trajectory.html")
-        print(f"\n3. {LABELS['observed']}, at the same step.", flush=True)
+        print(f"\n3. {LABELS['observed']}, from the same step and its halvings.", flush=True)
         fits["observed"] = second.result()
         _present(fits["observed"], folder / "observed.html")
 
