@@ -31,7 +31,7 @@ def _equations(task: Task) -> dict[str, Any]:
     return {"t": t, "x": y, "z": multiplier, "p": theta, "ode": rate, "alg": b.T @ rate - 1}
 
 
-def _contender(task: Task, tolerance: float, options: dict[str, Any]) -> Contender:
+def contender(task: Task, tolerance: float, options: dict[str, Any]) -> Contender:
     options = options | {"abstol": tolerance, "reltol": tolerance}
     integrator = casadi.integrator("path", "idas", _equations(task), 0.0, task.times, options)
     theta = casadi.MX.sym("theta", task.theta.size)
@@ -60,4 +60,4 @@ def idas(task: Task, max_order: int = 5) -> Contender:
         OPTIONS | {"max_multistep_order": max_order} | (COMPILED if shutil.which("gcc") else {})
     )
     with TemporaryDirectory() as folder, chdir(folder):
-        return cheapest(task, (_contender(task, each, options) for each in TOLERANCES))
+        return cheapest(task, (contender(task, each, options) for each in TOLERANCES))

@@ -30,7 +30,7 @@ def _chains(cores: int, draws: int) -> dict[str, float]:
     task = tasks.heat()
     readings = Experiment.of(1.0, task.times, task.exact.u, 5, 0.01)
     line = (lambda kappa: heat(100, kappa)), pmpdae.Midpoint(0.0005), draws
-    plane = (lambda nu: taylor_green(12, nu)), pmpdae.Midpoint(END / 4), draws // 2
+    plane = (lambda nu: taylor_green(12, nu)), pmpdae.SemiImplicitEuler(END / 10), draws // 2
     fits = {
         "Two nutpie chains, heat": readings.fit(*line, cores=cores),
         "Two chains of PyMC's NUTS, heat": readings.fit(*line, cores=cores, nuts_sampler="pymc"),

@@ -17,7 +17,7 @@ from benchmarks.tasks import Array
 from benchmarks.timing import fastest, isolated, peak_bytes
 from pmpdae.models import heat_2d, taylor_green
 
-NU, END, STEPS = 0.1, 1.0, 50
+NU, END, STEPS, TUNE = 0.1, 1.0, 50, 100
 
 
 def reacting_plate(cells: int, kappa: Any) -> pmpdae.PDAE:
@@ -104,16 +104,20 @@ def vortex_readings(cells: int) -> Experiment:
 
 def _viscosity(cells: int, draws: int) -> str:
     fit = vortex_readings(cells).fit(
-        lambda nu: taylor_green(cells, nu), pmpdae.Midpoint(END / 4), draws, tune=150, cores=2
+        lambda nu: taylor_green(cells, nu),
+        pmpdae.SemiImplicitEuler(END / 10),
+        draws,
+        tune=TUNE,
+        cores=2,
     )
     found = abs(fit.draws.mean() - NU) < 3 * fit.draws.std()
-    row = [f"n = {2 * cells**2:,}, 2 × (150 + {draws}) draws", *fit.summary]
+    row = [f"n = {2 * cells**2:,}, 2 × ({TUNE} + {draws}) draws", *fit.summary]
     row += [duration(fit.sampling_seconds), verdict(f"within 3 sd of {NU}", found)]
     return table(["Viscosity by NUTS", *SUMMARY, "Sampling", "Target"], [row])
 
 
 def measure(quick: bool) -> str:
-    sizes, cells, draws = ((24, 32), 12, 100) if quick else ((100, 141), 32, 600)
+    sizes, cells, draws = ((24, 32), 12, 100) if quick else ((100, 141), 32, 400)
     rows = [isolated(beside_scipy, *each) for each in zip(MODELS, sizes, strict=True)]
     header = [f"{STEPS} semi-implicit steps", "Value and gradient", "SciPy, value only"]
     return "\n\n".join(
