@@ -5,9 +5,9 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
-from case_studies.coverage.study import PARTS, QUICK_SETTINGS, run
+from case_studies.coverage.methods import SCHEMES
+from case_studies.coverage.study import PARTS, QUICK_SETTINGS, SETTINGS, run
 from case_studies.coverage.tables import TABLES
 
 
@@ -17,6 +17,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("results/coverage"))
     parser.add_argument("--parts", nargs="+", choices=PARTS, help="by default, all")
+    parser.add_argument("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
     parser.add_argument("--quick", action="store_true", help="two settings of heat, and no NUTS")
     parser.add_argument("--workers", type=int, default=1, help="processes")
     parser.add_argument("--seed", type=int, default=0)
@@ -25,12 +26,13 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--workers must be at least 1, but is {options.workers}.")
 
     options.out.mkdir(parents=True, exist_ok=True)
-    size: dict[str, Any] = {"settings": QUICK_SETTINGS, "sets": 200} if options.quick else {}
+    chosen = [each for each in SETTINGS if each.scheme_name in options.schemes]
+    settings, sets = (QUICK_SETTINGS, 200) if options.quick else (chosen, 1000)
     parts = options.parts or (PARTS[:2] if options.quick else PARTS)
     several = options.workers > 1
     pool = ProcessPoolExecutor(options.workers, get_context("spawn")) if several else nullcontext()
     with pool as executor:
-        results = run(parts, seed=options.seed, executor=executor, **size)
+        results = run(parts, settings=settings, sets=sets, seed=options.seed, executor=executor)
     for part, found in results.items():
         found.to_csv(options.out / f"{part}.csv", index=False)
         text = TABLES[part](found)

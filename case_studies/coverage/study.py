@@ -1,6 +1,7 @@
 """The study's parts, spread over any executor."""
 
 import threading
+import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -23,7 +24,7 @@ SETTINGS = [
     for scheme_name, Scheme in SCHEMES.items()
     for steps in case.step_counts(Scheme.order)
 ]
-QUICK_SETTINGS = [Setting("heat", "ImplicitEuler", 8), Setting("heat", "Midpoint", 64)]
+QUICK_SETTINGS = [Setting("heat", "ImplicitEuler", 32), Setting("heat", "Midpoint", 16)]
 SAMPLED = [
     *((Setting("heat", "ImplicitEuler", 32), method) for method in METHODS),
     (Setting("fitzhugh_nagumo", "SemiImplicitEuler", 64), "sigma_star"),
@@ -64,11 +65,10 @@ def run(
     names = list(dict.fromkeys(each.case_name for each in [*settings, *dict(sampled)]))
     found = _run_all("Radau", [(truth_of, name, sets, seed) for name in names], executor)
     truths = dict(zip(names, found, strict=True))
+    seeds = {each: (seed, zlib.crc32(repr(each).encode())) for each in settings}
     tasks: dict[str, list[tuple[Any, ...]]] = {
         "coverage": [(coverage, each, truths[each.case_name]) for each in settings],
-        "checks": [
-            (detection, each, truths[each.case_name], (seed, k)) for k, each in enumerate(settings)
-        ],
+        "checks": [(detection, each, truths[each.case_name], seeds[each]) for each in settings],
         "nuts": [(against_nuts, each, how, truths[each.case_name], seed) for each, how in sampled],
     }
     return {

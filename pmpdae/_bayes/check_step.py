@@ -22,6 +22,7 @@ from pmpdae._solver.solve import entropy_of, require_count
 FEWEST_DRAWS = 40
 PROBES = 12  # points at which two densities are compared
 FINEST = 64  # the most that a step is divided by, before it is halved once more
+BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 NEGLIGIBLE = 0.12  # a shift that a refit should stay within
 
 
@@ -56,9 +57,11 @@ def _candidates(densities: Densities, factor: int, rng: Any) -> Iterator[Sample]
     # For a few parameters, differences cost less than building the gradient.
     slope = densities.exact_slope(factor) if draws.shape[1] > 3 else None
     yield from reweighting.relocated(exact, slope, draws, rng)
-    if slope and not densities.noisy and draws.shape[1] <= 2000:  # a covariance must fit
+    if slope and draws.shape[1] <= 2000:  # a covariance must fit
         points = reweighting.moved(slope, draws)
-        yield reweighting.weighted(points, exact(points) - densities.fitted, paired=True)
+        if not densities.noisy:  # or else the draws' own density is unknown
+            yield reweighting.weighted(points, exact(points) - densities.fitted, paired=True)
+        yield Sample(points, np.full(len(points), 1 / len(points)), np.inf, True, rough=True)
 
 
 def _best(candidates: Iterator[Sample]) -> Sample | None:
@@ -88,6 +91,8 @@ def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
     # Mean deviations, since a heavy tail makes the ratio of standard deviations erratic.
     ours, theirs = np.abs(here - here.mean(axis=0)).mean(axis=0), weights @ deviation
     width = np.divide(ours, theirs, out=np.ones_like(ours), where=np.isfinite(sd) & (theirs > 0))
+    if sample.rough:
+        width[:] = np.nan
     return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
 
 
@@ -146,12 +151,15 @@ def _estimate(
         if comparison and comparison.status == "ok":
             return comparison, 1, None
         spaced = sample.points[rng.choice(len(sample.points), PROBES, False, sample.weights)]
+    elif sample and sample.rough and comparison and np.abs(comparison.shift).max() > BEYOND_DOUBT:
+        spaced = sample.points[:: len(sample.points) // PROBES]
     else:
         doubt = "an exact solver's posterior is too unlike this one to be estimated from its draws"
     order = min(each.scheme.order for each in solves)
     factor = _sufficient_factor(densities, reference, spaced, order)
     powers = [each.scheme.p or order for each in solves if each.xi.type.shape[-2] != 0]
-    if powers and comparison and not doubt:  # the noise adds a variance that falls as dt^(2p)
+    if powers and comparison and sample and sample.sound:
+        # The noise adds a variance that falls as dt^(2p).
         excess = max(comparison.width.max() ** 2 - 1, 0.0)
         factor = max(factor, (excess / 0.1) ** (0.5 / min(powers)))
     return comparison, max(factor, 2), doubt

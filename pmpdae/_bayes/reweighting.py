@@ -23,12 +23,16 @@ WALL = 1e30  # an optimiser's stand-in for an infinite cost
 
 @dataclass(frozen=True)
 class Sample:
-    """Points with weights that sum to one. `paired` points are the draws, perhaps moved."""
+    """Points with weights that sum to one. `paired` points are the draws, perhaps moved.
+
+    A `rough` sample is unweighted, and tells where the density lies but not its shape.
+    """
 
     points: Matrix
     weights: Vector
     pareto_k: float
     paired: bool
+    rough: bool = False
 
     @property
     def efficiency(self) -> float:
@@ -36,6 +40,8 @@ class Sample:
 
     @property
     def sound(self) -> bool:
+        if self.rough:
+            return False
         # Nearly equal weights have a tail of any shape, which then does no harm.
         return self.efficiency > 0.8 or (self.efficiency > 0.25 and self.pareto_k < PARETO_LIMIT)
 

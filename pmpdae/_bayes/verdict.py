@@ -28,7 +28,7 @@ class Comparison:
     @property
     def excess(self) -> Vector:
         """Above 1 where a shift is both too large and more than chance."""
-        tolerance = np.clip(TOLERANCE * self.width, TOLERANCE, WIDE_TOLERANCE)
+        tolerance = np.minimum(TOLERANCE * np.fmax(self.width, 1), WIDE_TOLERANCE)
         chance = math.sqrt(4 + 2 * math.log(self.shift.size)) * self.error
         return np.abs(self.shift) / np.maximum(tolerance, chance)
 
@@ -56,7 +56,7 @@ class StepCheck:
         For each parameter, how far an exact solver would move its mean, in posterior standard
         deviations. NaN if there is no estimate. The solver's own σ and xi are left out.
     width : dict of float or array
-        For each parameter, the width of its posterior over that with an exact solver.
+        For each parameter, the width of its posterior over that with an exact solver, or NaN.
     suggested_dt : float
         A step at which the solver no longer matters; the present one, if that is so already.
         With several steps in the model it replaces the smallest, and the others shrink alike.

@@ -204,6 +204,25 @@ def test_a_sampled_hierarchy_with_a_sampled_sigma():
     np.testing.assert_allclose(idata["step_check"]["rate"], expected, atol=0.6)
 
 
+def test_a_large_shift_is_found_in_a_funnel_where_weights_fail():
+    """Under a common mean and spread, the logarithms of eight starts are read almost exactly."""
+    rng, logs, dt = np.random.default_rng(0), np.linspace(-0.02, 0.02, 8), 0.125
+    with pm.Model() as model:
+        centre, z = pm.Flat("centre"), pm.Normal("z", shape=8)
+        start = pt.exp(centre + pt.exp(pm.Flat("log_spread")) * z)
+        problem, scheme = falling(1.0, start), pmpdae.ImplicitEuler(dt)
+        u = pmpdae.Trajectory("u", problem, scheme, [1.0], sigma=1e-6)
+        pm.Normal("y", pt.log(u[:, 0, 0]), 1e-3, observed=logs - 1)
+    bias = -1 - np.log(euler(1.0, dt)[-1])
+    fitted = logs + bias + 1e-3 * rng.normal(size=(1000, 8))
+    spread = np.sqrt(8 * fitted.var(axis=1) / rng.chisquare(7, 1000))
+    centre = rng.normal(fitted.mean(axis=1), spread / np.sqrt(8))
+    z, xi = (fitted - centre[:, None]) / spread[:, None], rng.normal(size=(1000, 8, 8, 1))
+    check = pmpdae.check_step(trace(centre=centre, log_spread=np.log(spread), z=z, u_xi=xi), model)
+    assert check.status == "biased"
+    assert check.shift["centre"] == pytest.approx(-bias / centre.std(), rel=0.15)
+
+
 def test_it_says_when_it_cannot_tell():
     idata, model, _ = fit(1 / 1024)
     draws = idata["posterior"]["rate"].values.ravel()
