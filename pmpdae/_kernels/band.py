@@ -4,6 +4,9 @@ LAPACK's band solve calls BLAS once per column, which costs several times the ar
 narrow band, and the time loop does little else.
 """
 
+from numba import uint64
+
+from pmpdae._kernels.intrinsics import fma
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
 from pmpdae._kernels.struct import struct
 from pmpdae._kernels.vectors import add, dot, empty_indices, zero_rows
@@ -19,12 +22,14 @@ class Band:
     columns: Matrix  # entry (i, j) is columns[j, 2 width + i - j]; the diagonal of U is inverted
     pivots: Indices
     upper: int  # the half-width of U: twice `width` once rows have swapped
+    links: Matrix  # a tridiagonal matrix as L D U: the diagonals of L, D⁻¹ and U
 
 
 @allocating_kernel
 def empty_band(size: int, width: int) -> Band:
     width = max(0, min(width, size - 1))
-    return Band(size, width, zero_rows(size, 3 * width + 1), empty_indices(size), width)
+    columns = zero_rows(size, 3 * width + 1)
+    return Band(size, width, columns, empty_indices(size), width, columns[:0])
 
 
 @allocating_kernel
@@ -51,24 +56,39 @@ def factor_band(band: Band, weights: Vector) -> None:
             multipliers[i] *= column[centre]
         for d in range(1, min(band.upper, size - 1 - j) + 1):
             add(-columns[j + d, centre - d], multipliers, columns[j + d][centre - d + 1 :])
+    if band.upper == 1:
+        links = band.links = zero_rows(3, size)
+        for j in range(size):
+            links[0, j], links[1, j] = columns[j, 3], columns[j, 2]
+            links[2, j] = columns[min(j + 1, size - 1), 1] * columns[j, 2]
 
 
 @kernel
-def _solve_tridiagonal(columns: Matrix, x: Vector, transposed: bool) -> None:
-    """Solve with L D U, where L and U have a unit diagonal, or with its transpose."""
-    last = columns.shape[0] - 1
-    value = x[0]
-    for j in range(last):
-        link = columns[j + 1, 1] * columns[j, 2] if transposed else columns[j, 3]
-        value = x[j + 1] - link * value
-        x[j + 1] = value
-    value *= columns[last, 2]
-    x[last] = value
-    for step in range(last):
-        j = max(last - 1 - step, 0)
-        link = columns[j, 3] if transposed else columns[j + 1, 1] * columns[j, 2]
-        value = x[j] * columns[j, 2] - link * value
+def _solve_tridiagonal(lower: Vector, diagonal: Vector, upper: Vector, x: Vector) -> None:
+    """Solve with (I + lower) D (I + upper), given D⁻¹. Entry j links the unknowns j and j + 1.
+
+    Each sweep is one chain of dependent operations. Taking two links at once halves its length.
+    """
+    one, two, last = uint64(1), uint64(2), uint64(x.size - 1)
+    j, value = uint64(0), x[0]
+    while j + two <= last:
+        near, far, first = lower[j], lower[j + one], x[j + one]
+        x[j + one] = fma(-near, value, first)
+        value = fma(far * near, value, fma(-far, first, x[j + two]))
+        j += two
         x[j] = value
+    if j < last:
+        value = x[last] - lower[j] * value
+    j, value = last, value * diagonal[last]
+    x[last] = value
+    while j >= two:
+        near, far, first = upper[j - one], upper[j - two], x[j - one] * diagonal[j - one]
+        x[j - one] = fma(-near, value, first)
+        j -= two
+        value = fma(far * near, value, fma(-far, first, x[j] * diagonal[j]))
+        x[j] = value
+    if j:
+        x[0] = x[0] * diagonal[0] - upper[0] * value
 
 
 @kernel
@@ -79,7 +99,8 @@ def solve_band(band: Band, x: Vector, transposed: bool) -> None:
         for j in range(size):
             x[j] *= columns[j, 0]
     elif upper == 1:
-        _solve_tridiagonal(columns, x, transposed)
+        links = band.links
+        _solve_tridiagonal(links[2 * transposed], links[1], links[2 - 2 * transposed], x[:size])
     elif transposed:
         for j in range(size):
             above = min(upper, j)

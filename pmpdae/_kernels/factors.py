@@ -6,7 +6,7 @@ from pmpdae._kernels.bordered import Bordered, factor_bordered, solve_bordered
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
 from pmpdae._kernels.struct import placeholder, struct
 from pmpdae._kernels.superlu import SparseLU, factor_sparse, solve_sparse
-from pmpdae._kernels.triplets import Triplets, equilibrate, multiply_triplets
+from pmpdae._kernels.triplets import Triplets, equilibrate
 from pmpdae._kernels.vectors import norm, scatter_probe, zero_rows
 
 SINGULAR, INVERSE, BORDERED, SPARSE = range(4)
@@ -55,23 +55,25 @@ def solve(factors: Factors, x: Vector, transposed: bool) -> None:
 
 
 @kernel
-def _recovers(factors: Factors, Z: Triplets, work: Matrix, tolerance: float) -> bool:
-    """Whether a known solution comes back: with three digits, and a residual below `tolerance`."""
-    row_scale, column_scale, known, found, residual = work[0], work[1], work[2], work[3], work[4]
-    scatter_probe(known)
+def _passes(factors: Factors, Z: Triplets, work: Matrix, tolerance: float) -> bool:
+    """Whether a probe is solved with a backward error below `tolerance`, and three digits left."""
+    row_scale, column_scale, x, residual, reach = work[0], work[1], work[2], work[3], work[4]
+    scatter_probe(x)
     for i in range(Z.size):
-        known[i] *= column_scale[i]
-        found[i] = residual[i] = 0.0
-    multiply_triplets(1.0, Z, known, found)
-    solve(factors, found, False)
+        residual[i] = x[i] = x[i] / row_scale[i]
+        reach[i] = 0.0
+    solve(factors, x, False)
+    rows, columns, values = Z.rows, Z.columns, Z.values
+    for k in range(values.size):
+        residual[rows[k]] -= values[k] * x[columns[k]]
+        reach[rows[k]] += abs(values[k]) * column_scale[columns[k]]
+    growth = 0.0
     for i in range(Z.size):
-        found[i] -= known[i]
-    multiply_triplets(1.0, Z, found, residual)
+        growth = max(growth, abs(x[i]) / column_scale[i])
     for i in range(Z.size):
-        close = abs(found[i]) < 1e-3 * column_scale[i]
-        if not (close and abs(residual[i]) * row_scale[i] < tolerance):
+        if not abs(residual[i]) <= tolerance * reach[i] * growth:
             return False
-    return True
+    return growth < 1e13
 
 
 @allocating_kernel
@@ -92,10 +94,10 @@ def factorize(Z: Triplets, layout: Layout) -> Factors:
                 factors.inverse[j, j] = 1.0
                 solve(factors, factors.inverse[j], False)
             factors.method = INVERSE
-            if _recovers(factors, Z, work, 1e-14):
+            if _passes(factors, Z, work, 1e-14):
                 return factors
             factors.method = BORDERED
-        if _recovers(factors, Z, work, 1e-12):
+        if _passes(factors, Z, work, 1e-12):
             return factors
 
     if size <= DENSE_LIMIT:
@@ -104,6 +106,6 @@ def factorize(Z: Triplets, layout: Layout) -> Factors:
     else:
         factors.sparse = factor_sparse(Z, work[0], work[1])
         factors.method = SPARSE if factors.sparse.scratch.size else SINGULAR
-    if factors.method != SINGULAR and not _recovers(factors, Z, work, 1e-8):
+    if factors.method != SINGULAR and not _passes(factors, Z, work, 1e-8):
         factors.method = SINGULAR
     return factors

@@ -7,61 +7,80 @@ With Z the step's saddle-point matrix and h its factor of A, both have the form
 Sweeps with the factors of Z settle a mild f in a few solves. Newton's method takes a stiff one.
 """
 
-from pmpdae._kernels.factors import solve
-from pmpdae._kernels.jit import Matrix, Vector, kernel
+from pmpdae._kernels.factors import INVERSE, solve
+from pmpdae._kernels.jit import Matrix, Vector, indirect, kernel
 from pmpdae._kernels.newton import evaluate, newton
 from pmpdae._kernels.status import OK
-from pmpdae._kernels.system import Run
+from pmpdae._kernels.system import SMALL_NEWTON, Run
 
-HISTORY = 4  # forces that are extrapolated into the first guess
 TOLERANCE = 1e-12  # on each equation's residual, relative to its terms
-ADJOINT_TOLERANCE = 1e-10
+ADJOINT_TOLERANCE = 1e-9
 SLOWEST_RATE = 0.3
 
 
+@indirect
+def _small_newton(
+    address: int,
+    run: Run,
+    known: int,
+    t: float,
+    load: Vector,
+    about: Vector,
+    transposed: bool,
+    x: Vector,
+) -> bool:
+    raise NotImplementedError
+
+
 @kernel
-def _remember(history: Matrix, known: int, F: Vector, guess: Vector) -> None:
-    """Enter F into the table of backward differences. `guess` is scratch."""
-    for i in range(history.shape[1]):
-        guess[i] = F[i]
-    for order in range(min(known + 1, HISTORY)):
-        row = history[order]
-        for i in range(row.size):
-            row[i], guess[i] = guess[i], guess[i] - row[i]
+def _remember(history: Matrix, known: int, F: Vector) -> None:
+    """Enter F into the table of backward differences."""
+    first, second, third, fourth = history[0], history[1], history[2], history[3]
+    for i in range(first.size):
+        change = F[i] - first[i] if known > 0 else 0.0
+        bend = change - second[i] if known > 1 else 0.0
+        fourth[i] = bend - third[i] if known > 2 else 0.0
+        first[i], second[i], third[i] = F[i], change, bend
 
 
 @kernel
 def solve_implicit(
     run: Run, known: int, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
 ) -> int:
-    """Solve for x, after `known` earlier solves of this pass. Leaves F(x) in run.history[0].
+    """Solve for x, after `known` earlier solves of this pass.
 
     `about` is the state to start from, or to linearise at if transposed. Uses run.work[:2].
     """
     system, history = run.system, run.history
     n, factors, h = system.matrices.n, system.plan.step.factors, system.plan.step.beta
+    small = system.routines[SMALL_NEWTON] if factors.method == INVERSE else 0
+    if small and _small_newton(small, run, known, t, load, about, transposed, x):
+        return OK
     F, change = run.work[0], run.work[1]
     tolerance = ADJOINT_TOLERANCE if transposed else TOLERANCE
 
+    first, second, third, fourth = history[0], history[1], history[2], history[3]
     for i in range(n):
-        F[i] = history[0, i] + history[1, i] + history[2, i] + history[3, i]
+        F[i] = first[i] + second[i] + third[i] + fourth[i]
+    for i in range(n):
         x[i] = load[i] + h * F[i]
     for i in range(n, x.size):
         x[i] = load[i]
     solve(factors, x, transposed)
 
     # Each sweep solves for a correction, so the rounding of a large solve cannot stall it.
-    previous, sweeps = 0.0, 0
+    previous, rounding, sweeps = 0.0, 0.0, 0
     while True:
         evaluate(system, t, about, transposed, x, change)
-        residual = scale = 0.0
+        residual = scale = unsettled = 0.0
         for i in range(n):
-            F[i], change[i] = change[i], h * (change[i] - F[i])
-            residual += abs(change[i])
-            scale += abs(h * F[i])
-        rounding, unsettled = 1e-15 * scale / n, 0
-        for i in range(n):
-            unsettled += abs(change[i]) > tolerance * (abs(load[i]) + abs(h * F[i])) + rounding
+            new, old = change[i], F[i]
+            error, term = abs(h * (new - old)), abs(h * new)
+            residual += error
+            scale += term
+            unsettled += 1.0 if error > tolerance * (abs(load[i]) + term) + rounding else 0.0
+            F[i], change[i] = new, h * (new - old)
+        rounding = 1e-15 * scale / n
         if unsettled == 0 and residual < 1e300:
             break
         if not residual < (SLOWEST_RATE * previous if sweeps else 1e300):
@@ -76,5 +95,5 @@ def solve_implicit(
             x[i] += change[i]
         previous, sweeps = residual, sweeps + 1
 
-    _remember(history, known, F, change)
+    _remember(history, known, F)
     return OK

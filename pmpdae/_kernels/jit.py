@@ -23,6 +23,8 @@ from numba.extending import intrinsic, lower_builtin
 from numpy.typing import NDArray
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
+from pmpdae._kernels.intrinsics import Borrowed
+
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Stack = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
@@ -49,12 +51,17 @@ def numba_type(annotation: Any) -> types.Type:
         return get_args(annotation)[1]
     if get_origin(annotation) is list:
         return types.List(numba_type(get_args(annotation)[0]))
-    return _SCALARS[annotation] if annotation in _SCALARS else annotation.numba_type
+    return _SCALARS.get(annotation) or annotation.numba_type
 
 
 def _signature(function: Callable[..., Any]) -> Any:
     annotations = inspect.get_annotations(function)
     return numba_type(annotations.pop("return"))(*map(numba_type, annotations.values()))
+
+
+def _borrowing(signature: Any) -> Any:
+    kinds = [Borrowed(x) if isinstance(x, types.Array) else x for x in signature.args]
+    return signature.return_type(*kinds)
 
 
 def expose(name: Any, signature: Any, codegen: Callable[..., Any]) -> None:
@@ -77,14 +84,23 @@ def _call(context: Any, builder: Any, callee: Any, signature: Any, arguments: An
 class Kernel:
     """A function that is compiled, or read from the disk cache, when it is first needed."""
 
-    def __init__(self, function: Any, *, allocates: bool, entry: bool, key: str = "") -> None:
+    def __init__(
+        self,
+        function: Any,
+        *,
+        allocates: bool = False,
+        keeps: bool = False,
+        entry: bool = False,
+        key: str = "",
+    ) -> None:
         self.function, self.allocates, self.entry = function, allocates, entry
         self.key = SOURCE_DIGEST + key
         self.symbol = f"{function.__module__}.{function.__name__}.{self.key}"
-        self.signature = _signature(function)
+        declared = _signature(function)
+        self.signature = declared if keeps else _borrowing(declared)
         self._compiled: Any = None
         update_wrapper(self, function)
-        expose(self, self.signature, self._lower)
+        expose(self, declared, self._lower)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.load().entry_point(*arguments)
@@ -109,7 +125,7 @@ class Kernel:
         return cgutils.get_or_insert_function(builder.module, kind, self.symbol)
 
     def _lower(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(context, builder, self.declare(context, builder), signature, arguments)
+        return _call(context, builder, self.declare(context, builder), self.signature, arguments)
 
     def _compile(self) -> Any:
         for instruction in dis.get_instructions(self.function):
@@ -136,23 +152,23 @@ class Kernel:
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """A kernel that works in place. It counts no references, which makes small calls cheap."""
-    return cast(F, Kernel(function, allocates=False, entry=False))
+    return cast(F, Kernel(function))
 
 
 def allocating_kernel[F: Callable[..., Any]](function: F) -> F:
-    """A kernel that may create arrays and structures."""
-    return cast(F, Kernel(function, allocates=True, entry=False))
+    """A kernel that may create arrays and structures, and keep its arguments in them."""
+    return cast(F, Kernel(function, allocates=True, keeps=True))
 
 
 def entry_kernel[F: Callable[..., Any]](function: F) -> F:
     """An allocating kernel that Python can call too. It releases the GIL."""
-    return cast(F, Kernel(function, allocates=True, entry=True))
+    return cast(F, Kernel(function, allocates=True, keeps=True, entry=True))
 
 
 def indirect[F: Callable[..., Any]](prototype: F) -> F:
     """Declare a call to the kernel whose address is the prototype's first argument."""
     signature = _signature(prototype)
-    target = signature.return_type(*signature.args[1:])
+    target = _borrowing(signature.return_type(*signature.args[1:]))
 
     def codegen(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         kind = context.call_conv.get_function_type(target.return_type, target.args)
@@ -182,21 +198,3 @@ def address_table(kernels: tuple[Kernel | None, ...]) -> Any:
         return context.make_tuple(builder, result, addresses)
 
     return intrinsic(lambda typing_context: (result(), codegen))
-
-
-@intrinsic
-def contiguous(typing_context: Any, arrays: Any) -> Any:
-    """A tuple of arrays as a kernel's signature has them: in C order, and not read-only."""
-    result = types.Tuple.from_types([types.Array(x.dtype, x.ndim, "C") for x in arrays])
-
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, arguments[0])
-        for k, (kind, target) in enumerate(zip(arrays, result, strict=True)):
-            if kind.layout == "C":
-                context.nrt.incref(builder, target, values[k])
-            else:
-                copy = context.get_function("array.copy", target(kind))
-                values[k] = copy(builder, [values[k]])
-        return context.make_tuple(builder, result, values)
-
-    return result(arrays), codegen

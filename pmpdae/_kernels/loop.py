@@ -1,7 +1,6 @@
 """The time loop and its adjoint. Neither knows which scheme it runs."""
 
 from pmpdae._kernels.factors import SINGULAR, solve
-from pmpdae._kernels.implicit import HISTORY
 from pmpdae._kernels.jit import (
     Indices,
     Integers,
@@ -25,6 +24,7 @@ from pmpdae._kernels.saddle import (
 from pmpdae._kernels.sparse import multiply
 from pmpdae._kernels.status import BLOW_UP, INCONSISTENT_START, OK, SINGULAR_MASS
 from pmpdae._kernels.system import (
+    HISTORY,
     PREPARE,
     STEP,
     STEP_PULLBACK,

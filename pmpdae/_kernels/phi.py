@@ -87,7 +87,7 @@ def is_tame(saddle: Saddle) -> bool:
 
 @kernel
 def _series_sum(saddle: Saddle, F0: Vector, F1: Vector, record: Matrix, work: Matrix) -> None:
-    """record[0] = R (ψ₁(M R) F0 + ψ₂(M R) F1), by Clenshaw's recurrence; the rest are its solves."""
+    """record[0] = R (ψ₁(M R) F0 + ψ₂(M R) F1), by Clenshaw's recurrence, after its solves."""
     n, M = saddle.matrices.n, saddle.matrices.M
     newer, older = work[0], work[1]
     clear(newer)

@@ -59,7 +59,7 @@ def saddle_entries(matrices: Matrices, alpha: float, beta: float, spare: int) ->
     """The saddle-point matrix, after `spare` entries that the caller fills."""
     n, A, M, B = matrices.n, matrices.A, matrices.M, matrices.B
     count = spare + (alpha != 0) * M.values.size + (beta != 0) * A.values.size + 2 * B.values.size
-    Z = empty_triplets(n + matrices.m, count)
+    Z = empty_triplets(n + matrices.m, n, count)
     start = place_block(Z, place_block(Z, spare, 1.0, B, n, False), 1.0, B, n, True)
     if alpha != 0:
         start = place_block(Z, start, alpha, M, 0, False)

@@ -68,8 +68,9 @@ def _expression(node: Any, arguments: list[str]) -> str:
     return f"np.{'bool_' if dtype == 'bool' else dtype}({text})"
 
 
-def _print(names: dict[Variable, str], outputs: Sequence[Variable]) -> tuple[list[str], list[str]]:
-    """Statements that compute scalar `outputs`, and the name of each."""
+def _print(names: dict[Variable, str], targets: list[str], outputs: Sequence[Any]) -> list[str]:
+    """Statements that compute scalar `outputs`, and store each in its target. None is zero."""
+    outputs = [ps.constant(0.0) if each is None else each for each in outputs]
     names, numbers = dict(names), {}
     lines: list[str] = []
 
@@ -89,7 +90,7 @@ def _print(names: dict[Variable, str], outputs: Sequence[Variable]) -> tuple[lis
         else:
             names[node.outputs[0]] = f"x{len(lines)}"
             lines.append(f"x{len(lines)} = {expression}")
-    return lines, [name(each) for each in outputs]
+    return lines + [f"{target} {name(x)}" for target, x in zip(targets, outputs, strict=True)]
 
 
 def _pullback(outputs: Sequence[Any], cotangents: Sequence[Any], wrt: Sequence[Any]) -> list[Any]:
@@ -111,32 +112,33 @@ def is_printable(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> boo
     """Whether a graph of scalars and its pullback can be written out as plain arithmetic."""
     cotangents = [ps.float64() for _ in outputs]
     try:
-        bars = [bar for bar in _pullback(outputs, cotangents, inputs) if bar is not None]
-        _print(dict.fromkeys([*inputs, *cotangents], "x"), [*outputs, *bars])
+        results = [*outputs, *_pullback(outputs, cotangents, inputs)]
+        _print(dict.fromkeys([*inputs, *cotangents], "x"), [""] * len(results), results)
     except (NotImplementedError, NullTypeGradError):
         return False
     return True
 
 
-def _unrolled_body(form: Form, wrt: frozenset[int] | None) -> list[str]:
+def _named(form: Form) -> tuple[dict[Variable, str], list[Any], list[Any]]:
+    """The text that reads each input of an unrolled form, the inputs, and the outputs."""
     inputs = [each.type() for each in form.graph.inputs]
-    outputs = form.graph.bind(inputs)
-    n, groups = len(outputs), [group for group, _ in form.slots]
-    places = [f"[{groups[:k].count(group)}]" for k, group in enumerate(groups)]
-    sources = [_VECTORS[group] + place for group, place in zip(groups, places, strict=True)]
-    y = [ps.float64() for _ in outputs]
-    texts = ["t", *(f"u[{i}]" for i in range(n)), *sources, *(f"y[{i}]" for i in range(n))]
-    names = dict(zip([*inputs, *y], texts, strict=True))
+    outputs, groups = form.graph.bind(inputs), [group for group, _ in form.slots]
+    slots = [f"{_VECTORS[group]}[{groups[:k].count(group)}]" for k, group in enumerate(groups)]
+    texts = ["t", *(f"u[{i}]" for i in range(len(outputs))), *slots]
+    return dict(zip(inputs, texts, strict=True)), inputs, outputs
 
-    targets = [f"out[{i}] =" for i in range(n)]
+
+def _unrolled_body(form: Form, wrt: frozenset[int] | None) -> list[str]:
+    names, inputs, outputs = _named(form)
+    n, y = len(outputs), [ps.float64() for _ in outputs]
+    names |= {each: f"y[{i}]" for i, each in enumerate(y)}
     if wrt:
-        chosen = [k for k, group in enumerate(groups) if group in wrt]
-        targets = [f"{_VECTORS[groups[k]]}_bar{places[k]} +=" for k in chosen]
-        outputs = _pullback(outputs, y, [inputs[1 + n + k] for k in chosen])
-    elif wrt is not None:
-        outputs = _pullback(outputs, y, inputs[1 : 1 + n])
-    lines, results = _print(names, [ps.constant(0.0) if x is None else x for x in outputs])
-    return lines + [f"{target} {x}" for target, x in zip(targets, results, strict=True)]
+        pairs = zip(inputs[1 + n :], form.slots, strict=True)
+        chosen = [slot for slot, (group, _) in pairs if group in wrt]
+        targets = [f"{names[slot].replace('[', '_bar[')} +=" for slot in chosen]
+        return _print(names, targets, _pullback(outputs, y, chosen))
+    results = outputs if wrt is None else _pullback(outputs, y, inputs[1 : 1 + n])
+    return _print(names, [f"out[{i}] =" for i in range(n)], results)
 
 
 def _general_body(form: Form, wrt: frozenset[int] | None) -> tuple[list[str], Any, str | None]:
@@ -177,18 +179,32 @@ def _general_body(form: Form, wrt: frozenset[int] | None) -> tuple[list[str], An
     return ["z = captured.integers", call, *stores], function, key
 
 
-@cache
-def force_kernel(form: Form, wrt: frozenset[int] | None = None) -> Kernel:
-    """f itself, its pullback to u if `wrt` is empty, or its pullback to the vectors in `wrt`."""
-    body, function, key = (
-        (_unrolled_body(form, wrt), None, "") if form.unrolled else _general_body(form, wrt)
-    )
-    cotangent = "" if wrt is None else "y: Vector, "
-    head = f"def f(t: float, u: Vector, captured: Captured, {cotangent}out: Vector) -> None:"
+def _kernel(arguments: str, body: list[str], function: Any = None, key: str | None = "") -> Kernel:
+    head = f"def f(t: float, u: Vector, captured: Captured, {arguments}) -> None:"
     source = "\n    ".join([head, *body, "return None"])
     scope = {"__name__": __name__, "np": np, "Vector": Vector, "Captured": Captured}
     scope |= {"function": function, "add": add}
     exec(compile(source, "<uncached>" if key is None else "<string>", "exec"), scope)
     identity = f"{source}{uuid.uuid4() if key is None else key}{pytensor.__version__}"
     digest = sha256(identity.encode()).hexdigest()[:24]
-    return Kernel(scope["f"], allocates=not form.unrolled, entry=False, key=digest)
+    return Kernel(scope["f"], allocates=function is not None, key=digest)
+
+
+@cache
+def force_kernel(form: Form, wrt: frozenset[int] | None = None) -> Kernel:
+    """f itself, its pullback to u if `wrt` is empty, or its pullback to the vectors in `wrt`."""
+    arguments = "out: Vector" if wrt is None else "y: Vector, out: Vector"
+    if form.unrolled:
+        return _kernel(arguments, _unrolled_body(form, wrt))
+    return _kernel(arguments, *_general_body(form, wrt))
+
+
+@cache
+def jacobian_kernel(form: Form) -> Kernel:
+    """An unrolled f, followed by the rows of its Jacobian."""
+    names, inputs, outputs = _named(form)
+    one, u = ps.constant(np.float64(1)), inputs[1 : 1 + len(outputs)]
+    entries = [*outputs, *(x for each in outputs for x in _pullback([each], [one], u))]
+    return _kernel(
+        "out: Vector", _print(names, [f"out[{k}] =" for k in range(len(entries))], entries)
+    )

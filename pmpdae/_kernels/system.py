@@ -5,8 +5,11 @@ from pmpdae._kernels.saddle import Matrices, Saddle
 from pmpdae._kernels.struct import struct
 from pmpdae._kernels.vectors import clear
 
-# Places in the table of kernel addresses. The last four are 0 where they would do nothing.
+# Places in the table of kernel addresses. A routine that is not needed has the address 0.
 PREPARE, STEP, STEP_PULLBACK, F, F_STATE_PULLBACK, F_PARAMETER_PULLBACK = range(6)
+F_JACOBIAN, SMALL_NEWTON = range(6, 8)
+
+HISTORY = 4  # forces that are extrapolated into an implicit solve's first guess
 
 
 @struct
@@ -62,7 +65,7 @@ class Run:
 
 
 @indirect
-def _call_f(address: int, t: float, u: Vector, captured: Captured, out: Vector) -> None: ...
+def call_f(address: int, t: float, u: Vector, captured: Captured, out: Vector) -> None: ...
 
 
 @indirect
@@ -76,7 +79,7 @@ def force(system: System, t: float, u: Vector, out: Vector) -> None:
     """out[:n] = f(t, u)"""
     n = system.matrices.n
     if system.routines[F]:
-        _call_f(system.routines[F], t, u[:n], system.captured, out)
+        call_f(system.routines[F], t, u[:n], system.captured, out)
     else:
         clear(out[:n])
 

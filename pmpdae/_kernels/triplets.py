@@ -3,7 +3,7 @@
 from pmpdae._kernels.jit import Indices, Vector, allocating_kernel, kernel
 from pmpdae._kernels.sparse import Sparse
 from pmpdae._kernels.struct import struct
-from pmpdae._kernels.vectors import empty_indices, zeros
+from pmpdae._kernels.vectors import empty_indices, norm, zeros
 
 
 @struct
@@ -11,14 +11,15 @@ class Triplets:
     """Entries at the same place add up."""
 
     size: int
+    states: int  # the unknowns after these are multipliers
     rows: Indices
     columns: Indices
     values: Vector
 
 
 @allocating_kernel
-def empty_triplets(size: int, count: int) -> Triplets:
-    return Triplets(size, empty_indices(count), empty_indices(count), zeros(count))
+def empty_triplets(size: int, states: int, count: int) -> Triplets:
+    return Triplets(size, states, empty_indices(count), empty_indices(count), zeros(count))
 
 
 @kernel
@@ -41,22 +42,19 @@ def place_block(
 
 @kernel
 def equilibrate(Z: Triplets, row_scale: Vector, column_scale: Vector) -> None:
-    """Turn zeros into scales that bring the largest entry of each row and column to one."""
+    """Turn zeros into scales that bring the largest entry of each row and column to one.
+
+    Rows are measured without the multipliers' columns, so that the scale of B has no effect.
+    """
     rows, columns, values = Z.rows, Z.columns, Z.values
     for k in range(values.size):
-        row_scale[rows[k]] = max(row_scale[rows[k]], abs(values[k]))
+        if columns[k] < Z.states:
+            row_scale[rows[k]] = max(row_scale[rows[k]], abs(values[k]))
+    typical = norm(row_scale[: Z.states]) / Z.states or 1.0
     for i in range(Z.size):
-        row_scale[i] = 1.0 / row_scale[i]
+        row_scale[i] = 1.0 / (row_scale[i] or typical)
     for k in range(values.size):
         j = columns[k]
         column_scale[j] = max(column_scale[j], abs(values[k]) * row_scale[rows[k]])
     for i in range(Z.size):
         column_scale[i] = 1.0 / column_scale[i]
-
-
-@kernel
-def multiply_triplets(a: float, Z: Triplets, x: Vector, y: Vector) -> None:
-    """y += a Z x"""
-    rows, columns, values = Z.rows, Z.columns, Z.values
-    for k in range(values.size):
-        y[rows[k]] += a * values[k] * x[columns[k]]

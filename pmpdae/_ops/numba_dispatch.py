@@ -8,7 +8,8 @@ import numpy as np
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmpdae._kernels.batch import backward, forward
-from pmpdae._kernels.jit import SOURCE_DIGEST, address_table, contiguous
+from pmpdae._kernels.intrinsics import contiguous
+from pmpdae._kernels.jit import SOURCE_DIGEST, address_table
 from pmpdae._kernels.loop import RESIDUAL
 from pmpdae._ops.integrate_op import Adjoint, Integrate
 from pmpdae._problem.table import OUTSIDE, Lookup

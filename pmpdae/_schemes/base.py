@@ -23,6 +23,7 @@ class Scheme:
     p: float | None = None
 
     order: ClassVar[int]
+    _implicit: ClassVar[bool] = False  # in f
     _uses_slopes: ClassVar[bool] = False
     # prepare(matrices, dt), step(run, k, record) and step_pullback(run, k, record, bar)
     _kernels: ClassVar[tuple[Any, Any, Any]]

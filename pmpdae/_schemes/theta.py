@@ -113,6 +113,7 @@ class ImplicitEuler(Scheme):
     """Implicit Euler: order 1 and L-stable, also for a stiff `f`."""
 
     order = 1
+    _implicit = True
     _kernels = (_prepare, _implicit_step, _implicit_pullback)
 
 
@@ -152,4 +153,5 @@ class Midpoint(Scheme):
     """The implicit midpoint rule: order 2 and A-stable. Stiff modes oscillate, barely damped."""
 
     order = 2
+    _implicit = True
     _kernels = (_midpoint_prepare, _midpoint_step, _midpoint_pullback)

@@ -13,7 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._kernels import loop
 from pmpdae._kernels.jit import Integers, Kernel
-from pmpdae._kernels.source import Form, force_kernel
+from pmpdae._kernels.small import MOST_STATES, small_newton
+from pmpdae._kernels.source import Form, force_kernel, jacobian_kernel
 from pmpdae._problem.arrays import as_tensor, sizes
 from pmpdae._problem.evaluation import current_value, fold, shape_of
 from pmpdae._problem.grid import Grid, make_grid
@@ -54,12 +55,18 @@ class Program:
         """The table of routines; with pullbacks if `wrt` lists the captured vectors to reach."""
         prepare, step, step_pullback = self.scheme._kernels
         form = self.form
-        f = force_kernel(form) if form else None
-        if wrt is None:
-            return prepare, step, None, f, None, None
-        to_state = force_kernel(form, frozenset()) if form and form.uses_state else None
-        wrt &= {group for group, _ in form.slots} if form else set()
-        return prepare, step, step_pullback, f, to_state, force_kernel(form, wrt) if wrt else None
+        if form is None:
+            return prepare, step, None if wrt is None else step_pullback, *[None] * 5
+        pullbacks: list[Kernel | None] = [None, None]
+        if wrt is not None and form.uses_state:
+            pullbacks[0] = force_kernel(form, frozenset())
+        if wrt and (reached := wrt & {group for group, _ in form.slots}):
+            pullbacks[1] = force_kernel(form, reached)
+        n, newton = len(form.graph.outputs), (None, None)
+        if self.scheme._implicit and form.uses_state and form.unrolled and n <= MOST_STATES:
+            newton = jacobian_kernel(form), small_newton(n)
+        backward = None if wrt is None else step_pullback
+        return prepare, step, backward, force_kernel(form), *pullbacks, *newton
 
     def addresses(self, wrt: frozenset[int] | None = None) -> Integers:
         return np.array([each.address if each else 0 for each in self.kernels(wrt)], np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -45,7 +45,9 @@ def problem(A, M, B, u0, start, scale=1.0):
 
 def random_problems(count):
     cases = given(st.sampled_from(SCHEMES), st.integers(0, 2**32))
-    seeded = settings(max_examples=count, derandomize=True, deadline=None, database=None)
+    seeded = settings(
+        max_examples=count, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+    )
     return lambda test: pytest.mark.parametrize("structure", STRUCTURES)(seeded(cases(test)))
 
 
@@ -88,6 +90,12 @@ def test_adjoint_matches_a_directional_difference(structure, Scheme, seed):
     ]
     u = pmpdae.integrate(problem(*varied, start, B @ u0), Scheme(0.05), TIMES)
     check_gradient(u, {w: np.full(3, 0.1), start: u0})
+
+
+@all_schemes
+def test_fine_mesh_stays_solvable(Scheme):
+    coarse, fine = (final(pmpdae.models.heat(n), Scheme(0.002), 0.002) for n in (999, 99_999))
+    assert_allclose(fine[99::100], coarse, atol=1e-4)
 
 
 @all_schemes
