@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from rich.progress import track
 
 import pmpdae
 from case_studies._command import command_line, save, show
@@ -31,7 +32,7 @@ def errors(n: int, steps: list[int], paths: int, cases: list[tuple[str, float]])
     problem = pmpdae.models.heat(n)
     exact = pmpdae.solve(problem, pmpdae.ExponentialRK2(T_END / 2**14), [T_END]).u
     found = {}
-    for (name, p), count in product(cases, steps):
+    for (name, p), count in track(list(product(cases, steps)), f"{n} nodes"):
         scheme = getattr(pmpdae, name)(T_END / count, p)
         u = pmpdae.solve(
             problem, scheme, [T_END], sigma=SIGMA, draws=paths, random_seed=count, progressbar=False
@@ -75,6 +76,7 @@ def plot(results: dict[str, xr.Dataset]) -> Figure:
                 ax.loglog(dt, error, "o-", markersize=4, label=f"p = {p:g}")
                 ax.loglog(dt, error.values[0] * (dt / dt[0]) ** min(p, q), ":", color="0.4")
             ax.set(title=f"{name}, {result.nodes} nodes", xlabel="τ")
+            ax.tick_params(which="minor", labelbottom=False)
         axes[0].set_ylabel("root mean square error")
     handles, labels = grid[0, -1].get_legend_handles_labels()
     handles, labels = [*handles, grid[0, -1].lines[-1]], [*labels, "slope min(p, q)"]
