@@ -53,7 +53,7 @@ def summary(results: xr.DataTree) -> pd.DataFrame:
     """Root mean squares over time for V, and how often the exact V is within two spreads."""
     rows = {}
     for node in results.children.values():
-        for noise in node["noise"].values:
+        for noise in node.dataset["noise"].values:
             result = node.to_dataset().sel(noise=noise)
             spread = result.V.std("draw", ddof=1)
             sizes = {

@@ -70,7 +70,7 @@ def plot(traces: dict[str, xr.DataTree]) -> Figure:
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
     for ax, (name, truth) in zip(axes, TRUTH.items(), strict=True):
         for method, idata in traces.items():
-            draws = idata["posterior"][name].values.ravel()
+            draws = np.ravel(idata["posterior"].dataset[name])
             ax.hist(draws, 30, density=True, alpha=0.5, label=method)
         ax.axvline(truth, color="0.15", linestyle="--", label="truth")
         ax.set(xlabel=name, yticks=[])

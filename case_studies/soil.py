@@ -32,7 +32,7 @@ ENDS, SENSORS = [5, 50], [10, 20]
 LAYERS = ["above 10 cm", "below 10 cm"]
 SPIN_UP = 24  # hours in which the guessed first profile fades, and nothing is fitted
 GUESS = np.array([12.0, 12.0])  # cm²/h, the prior's median
-SIMULATED = {"kappa": [10.0, 20.0], "noise_sd": 0.3}
+SIMULATED: dict[str, Any] = {"kappa": [10.0, 20.0], "noise_sd": 0.3}
 CREDIT = (
     "Measurements of the U.S. Climate Reference Network are by NOAA NCEI. Cite Diamond et al. 2013,"
     "\ndoi:10.1175/BAMS-D-12-00170.1, and Bell et al. 2013, doi:10.1175/JHM-D-12-0146.1."
@@ -136,7 +136,7 @@ def sensitivity(record: pd.DataFrame) -> pd.DataFrame:
 
 def plot(record: pd.DataFrame, idata: xr.DataTree) -> Figure:
     figure = plt.figure(figsize=(11, 6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[4, 3])
+    top, bottom = figure.subfigures(2, height_ratios=[4, 3], squeeze=False).flat
     readings = record[SENSORS].to_numpy()[SPIN_UP:]
     pmpdae.plots.plot_trajectory(idata, states=SENSORS, observed=readings, paths=0, figure=top)
     for ax, depth in zip(top.axes, SENSORS, strict=True):
