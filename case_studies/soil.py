@@ -67,7 +67,7 @@ def simulate(hours: int) -> pd.DataFrame:
     return record
 
 
-def fit(record: pd.DataFrame, quick: bool = False) -> tuple[pm.Model, xr.DataTree]:
+def fit(record: pd.DataFrame, draws: int = 500, chains: int = 4) -> tuple[pm.Model, xr.DataTree]:
     """Sample the diffusivities, the misfit's size and the solver's noise at the calibrated σ."""
     hours, readings = np.arange(SPIN_UP, len(record)), record[SENSORS].to_numpy()[SPIN_UP:]
     time, sensor = np.nonzero(~np.isnan(readings))
@@ -88,8 +88,7 @@ def fit(record: pd.DataFrame, quick: bool = False) -> tuple[pm.Model, xr.DataTre
         )
         mean = u[time, np.searchsorted(NODES, SENSORS)[sensor]]
         pm.Normal("temperature", mean, noise_sd, observed=readings[time, sensor])
-        size = {"draws": 400, "chains": 2} if quick else {"draws": 500, "chains": 4}
-        return model, pm.sample(tune=300, random_seed=0, **size)
+        return model, pm.sample(draws, tune=300, chains=chains, random_seed=0)
 
 
 def residuals(record: pd.DataFrame, idata: xr.DataTree) -> pd.DataFrame:
@@ -187,7 +186,7 @@ def main(argv: list[str] | None = None) -> None:
     except SoilDataError as error:
         sys.exit(f"{options.path or 'Simulated data'}: {error}")
 
-    model, idata = fit(record, options.quick)
+    model, idata = fit(record, draws=800, chains=2) if options.quick else fit(record)
     idata["posterior"].attrs["data"] = "simulated" if options.path is None else options.path.name
     check = pmpdae.check_step(idata, model)
     save(options.out, {"trace": idata})

@@ -68,7 +68,7 @@ def test_the_may_file_has_its_seven_gaps():
 
 def test_the_june_data():
     record = soil.load(shared_file("data/soil_2013-06.csv"), None, 240, None)
-    _, idata = soil.fit(record, quick=True)
+    _, idata = soil.fit(record, draws=400, chains=2)
     table = posterior_table(idata, ["kappa"])
     np.testing.assert_allclose(table["mean"], FINE_STEP, rtol=0.05)
     assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() >= 400
