@@ -143,6 +143,6 @@ def heat(n: int = 100) -> Task:
         lambda xp, t, u: u,
         y0=np.sin(2 * np.pi * np.arange(1, n + 1) / (n + 1)) ** 3,
         theta=np.array([1.0]),
-        times=0.025 * np.arange(1, 5),
+        times=0.025 * np.arange(1.0, 5.0),
         steps=64,
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpyro
 from numpyro import distributions
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
 
 from benchmarks.peers import with_diffrax
 from benchmarks.sampling import Experiment, Fit
@@ -26,7 +26,7 @@ def fit(task: Task, experiment: Experiment, solver: str, tolerance: float, draws
         numpyro.sample("y", likelihood, obs=experiment.readings)
 
     def chain(key: Any) -> Any:
-        kernel = NUTS(model, forward_mode_differentiation=True)
+        kernel = NUTS(model, init_strategy=init_to_median, forward_mode_differentiation=True)
         sampler = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
         sampler.run(key)
         return sampler.get_samples()["theta"], sampler.get_extra_fields()["diverging"]

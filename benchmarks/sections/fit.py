@@ -4,12 +4,14 @@ from itertools import count
 
 import pmpdae
 from benchmarks import ours, tasks
-from benchmarks.peers import with_diffrax, with_numpyro
+from benchmarks.peers import with_numpyro
 from benchmarks.sampling import SUMMARY, Experiment, Fit
 from benchmarks.tables import at_least, duration, figure, table
 from benchmarks.timing import isolated
 
-SOLVER = "Heun"  # the fastest with error control; a fixed explicit step blows up as κ grows
+# The fastest solver with error control; a fixed explicit step blows up as κ grows. Stability limits
+# its step, so this tolerance costs no more than the loosest, whose rough gradients stall NUTS.
+SOLVER, TOLERANCE = "Heun", 1e-6
 
 
 def _experiment(task: tasks.Task) -> Experiment:
@@ -28,9 +30,8 @@ def _ours(draws: int) -> tuple[str, Fit]:
 
 def _theirs(draws: int) -> tuple[str, Fit]:
     task = tasks.heat()
-    chosen = with_diffrax.adaptive(task, SOLVER)
-    fit = with_numpyro.fit(task, _experiment(task), SOLVER, chosen.setting, draws)
-    return f"NumPyro, {chosen.name}", fit
+    fit = with_numpyro.fit(task, _experiment(task), SOLVER, TOLERANCE, draws)
+    return f"NumPyro, diffrax {SOLVER}, tolerance {TOLERANCE:.0e}", fit
 
 
 def measure(quick: bool) -> str:

@@ -110,7 +110,7 @@ def _viscosity(cells: int, draws: int) -> str:
         tune=TUNE,
         cores=2,
     )
-    found = abs(fit.draws.mean() - NU) < 3 * fit.draws.std()
+    found = bool(abs(fit.draws.mean() - NU) < 3 * fit.draws.std())
     row = [f"n = {2 * cells**2:,}, 2 × ({TUNE} + {draws}) draws", *fit.summary]
     row += [duration(fit.sampling_seconds), verdict(f"within 3 sd of {NU}", found)]
     return table(["Viscosity by NUTS", *SUMMARY, "Sampling", "Target"], [row])

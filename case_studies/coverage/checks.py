@@ -7,7 +7,6 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pymc as pm
-import xarray as xr
 from scipy.special import softmax
 
 import pmpdae
@@ -80,7 +79,7 @@ def detection(setting: Setting, truth: Truth, seed: Any) -> Rows:
     rng, rows = np.random.default_rng(seed), []
     for method in [each for each in METHODS if _affordable(setting, each)]:
         noise_sd = float(rng.choice(setting.case.noise_sds))
-        y = rng.choice(np.concatenate(truth.data(noise_sd)))
+        y: Any = rng.choice(np.concatenate(truth.data(noise_sd)))
         check, shift = _checked(setting, method, noise_sd, y, truth, rng)
         worst = np.abs(shift).argmax()
         refit = replace(setting, steps=round(setting.case.times[-1] / check.suggested_dt))
@@ -106,9 +105,9 @@ def against_nuts(setting: Setting, method: str, truth: Truth, seed: int) -> Rows
     fit, model = _posterior(setting, method, noise_sd, y), setting.model(method, noise_sd, y)
     options: dict[str, Any] = {"chains": 2, "cores": 1, "progressbar": False, "quiet": True}
     start = time.process_time(), time.perf_counter()
-    idata: xr.DataTree = pm.sample(model=model, random_seed=seed, **options)
+    idata = pm.sample(model=model, random_seed=seed, **options)
     busy = (time.process_time() - start[0]) / (time.perf_counter() - start[1])
-    x, (mean, sd) = idata["posterior"]["x"], fit.moments()
+    x, (mean, sd) = idata["posterior"]["x"].values, fit.moments()
     ess = az.ess(idata, var_names=["x"])["x"].values
 
     before = time.process_time()

@@ -69,7 +69,7 @@ class Posteriors:
 
     @classmethod
     def on_grid(cls, likelihood: Likelihood, y: Array, bounds: Array, cells: int) -> "Posteriors":
-        edges = np.linspace(*bounds.T, cells + 1, axis=1)
+        edges = np.linspace(bounds[:, 0], bounds[:, 1], cells + 1, axis=1)
         values = likelihood(np.array(list(product(*(edges[:, 1:] + edges[:, :-1]) / 2))), y)
         mass = np.exp(np.maximum(values - logsumexp(values, axis=1, keepdims=True), -100))
         return cls(edges, mass.reshape(len(y), *[cells] * len(bounds)))

@@ -53,8 +53,8 @@ def coverage_tables(found: pd.DataFrame) -> str:
         )
         text += f"\n### {case}: {' / '.join(of_case.parameter.unique())}\n\n"
         text += f"An accurate solver covers {accurate}.\n\n"
-        header = ["Scheme", "Steps", "Noise", *TITLES.values(), "Latent, σ > 0", "Steps solved"]
-        text += _table(header, rows)
+        header = ["Scheme", "Steps", "Noise", *TITLES.values(), "Latent, σ > 0"]
+        text += _table([*header, "Steps, `Observed`"], rows)
     return text
 
 
