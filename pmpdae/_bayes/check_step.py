@@ -10,13 +10,12 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from pmpdae._bayes import reweighting
-from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
+from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data, solves_of
 from pmpdae._bayes.refinement import Densities
 from pmpdae._bayes.reweighting import Sample
 from pmpdae._bayes.verdict import Comparison, StepCheck, judge
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.label import Solve
-from pmpdae._problem.evaluation import evaluate
 from pmpdae._solver.solve import entropy_of, require_count
 
 FEWEST_DRAWS = 40
@@ -106,19 +105,6 @@ def _sufficient_factor(densities: Densities, reference: int, probes: Matrix, ord
     return factor
 
 
-def _require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
-    now = {x.name: x for x in model.data_vars}
-    now |= {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
-    for group in {"constant_data", "observed_data"} & set(idata.children):
-        for name in now.keys() & idata[group].data_vars.keys():
-            then, (value,) = np.ravel(idata[group][name]), evaluate([now[name]])
-            if then.size != np.size(value) or not np.allclose(then, np.ravel(value), 1e-6, 0, True):
-                raise ValueError(
-                    f"The model's '{name}' differs from the one that the trace was fitted to. "
-                    "Put it back with pm.set_data, or pass the model as it was fitted."
-                )
-
-
 def _doubt_about_chains(fit: Any) -> str | None:
     """`fit` is (chain, draw, entry)."""
     if fit.shape[0] * fit.shape[1] < FEWEST_DRAWS or fit.shape[1] < 4:
@@ -145,7 +131,7 @@ def _estimate(
         return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"
 
     sample = _best(_candidates(densities, reference, rng))
-    comparison = sample and _compare(densities, sample, fit)
+    comparison = _compare(densities, sample, fit) if sample else None
     doubt = None
     if sample and sample.sound:
         if comparison and comparison.status == "ok":
@@ -193,7 +179,7 @@ def check_step(
     rng, solves = np.random.default_rng(entropy_of(random_seed)), solves_of(model, idata)
     if not solves:
         raise ValueError("The model has no Trajectory or Observed, so there is no step to check.")
-    _require_same_data(model, idata)
+    require_same_data(model, idata)
 
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     total = math.prod(samples)

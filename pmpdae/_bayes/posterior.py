@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
@@ -41,6 +42,19 @@ def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
                 f"p={record.p}), but the model has {scheme}. Build the model as it was fitted."
             )
     return solves
+
+
+def require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
+    now = {x.name: x for x in model.data_vars}
+    now |= {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
+    for group in {"constant_data", "observed_data"} & set(idata.children):
+        for name in now.keys() & idata[group].data_vars.keys():
+            then, (value,) = np.ravel(idata[group][name]), evaluate([now[name]])
+            if then.size != np.size(value) or not np.allclose(then, np.ravel(value), 1e-6, 0, True):
+                raise ValueError(
+                    f"The model's '{name}' differs from the one that the trace was fitted to. "
+                    "Put it back with pm.set_data, or pass the model as it was fitted."
+                )
 
 
 def draws_of(variables: Sequence[Variable], posterior: xr.Dataset, model: pm.Model) -> list[Any]:

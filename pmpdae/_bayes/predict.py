@@ -1,5 +1,6 @@
 """Posterior states and multipliers at any times."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -124,12 +125,11 @@ def predict(
     draws, entropy = draws_of(variables, posterior, model), entropy_of(random_seed)
 
     results: dict[str, Any] = {}
-    with progress("Predicting", np.prod(samples), progressbar) as advance:
+    with progress("Predicting", math.prod(samples), progressbar) as advance:
         for index in np.ndindex(samples):
             who = "chain {}, draw {}".format(*index)
-            for key, value in predict_draw(
-                [x[index] for x in draws], (entropy, *index), who
-            ).items():
+            predicted = predict_draw([x[index] for x in draws], (entropy, *index), who)
+            for key, value in predicted.items():
                 if key not in results:
                     results[key] = np.empty(samples + value.shape)
                 results[key][index] = value

@@ -61,7 +61,7 @@ def register_record(
 
 
 def read_records(idata: xr.DataTree) -> dict[str, Record]:
-    coords = idata["constant_data"].coords if "constant_data" in idata.children else {}
+    coords: Any = idata["constant_data"].coords if "constant_data" in idata.children else {}
     known, records = {each.name for each in fields(Record)}, {}
     for name in coords:
         if str(name).endswith(_SUFFIX):

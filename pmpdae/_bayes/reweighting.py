@@ -127,8 +127,10 @@ def relocated(density: Density, slope: Slope | None, draws: Matrix, rng: Any) ->
     root, centre = _root(draws), draws.mean(axis=0)
     slope = slope or _by_differences(density, 1 / np.linalg.norm(np.linalg.inv(root), axis=0))
     centre = centre + _ascend(slope, centre[None], root, 200)
-    root = _laplace(slope, centre, root)
-    for _ in range(0 if root is None else 3):
+    if (curved := _laplace(slope, centre, root)) is None:
+        return
+    root = curved
+    for _ in range(3):
         sample = _proposed(density, centre, root, rng)
         yield sample
         if sample.efficiency * len(sample.points) < 3 * centre.size + 3:

@@ -74,7 +74,7 @@ class Trajectory:
         Lets plots and reports mark σ*.
     """
 
-    def __new__(  # type: ignore[misc]
+    def __new__(
         cls,
         name: str,
         problem: PDAE,

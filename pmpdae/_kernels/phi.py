@@ -12,6 +12,7 @@ negative axis; a probe detects those, and the step is then split into substeps.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
@@ -32,7 +33,7 @@ TAME = 300.0  # the growth of the last Chebyshev polynomial that still leaves te
 
 
 def _series(j: int) -> Vector:
-    def psi(x: Vector) -> Vector:
+    def psi(x: Any) -> Any:
         s = (x + 1) / 2
         return hyp1f1(1, j + 1, (1 - 1 / s) / GAMMA) / (math.factorial(j) * s)
 

@@ -1,7 +1,7 @@
 """Kernels for the user's f and its pullbacks. All generated source text is here."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from hashlib import sha256
@@ -40,7 +40,7 @@ _UFUNCS = (
     "sinh cosh tanh arcsinh arccosh arctanh floor ceil maximum minimum square negative subtract "
     "true_divide less less_equal greater greater_equal equal not_equal isnan isinf"
 )
-_EXPRESSIONS: dict[type, Callable[..., str]] = {
+_EXPRESSIONS: dict[type, Any] = {
     ps.Add: lambda *terms: " + ".join(terms),
     ps.Mul: lambda *factors: " * ".join(factors),
     ps.Pow: lambda x, y: f"float({x}) ** {y.replace('.0)', ')')}",  # whole powers become products

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Apply, Constant
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmpdae._kernels.batch import backward, forward
@@ -18,13 +19,15 @@ _DIGEST = SOURCE_DIGEST + sha256(Path(__file__).read_bytes()).hexdigest()
 _OUTSIDE = f"A time lies outside a table of pmpdae.interpolate. {OUTSIDE}"
 
 
-def _key(name: str, kernels: Any, *details: Any) -> str:
+def _key(node: Apply, kernels: Any, *details: Any) -> str:
+    # Numba's cache can mix up two signatures that processes save under one key at the same time.
+    inputs = [(x.type.dtype, x.type.ndim, isinstance(x, Constant)) for x in node.inputs[:14]]
     symbols = [each and each.symbol for each in kernels]
-    return sha256(f"{name}{_DIGEST}{symbols}{details}".encode()).hexdigest()
+    return sha256(f"{node.op}{_DIGEST}{inputs}{symbols}{details}".encode()).hexdigest()
 
 
 @register_funcify_and_cache_key(Integrate)
-def _funcify_integrate(op: Integrate, **kwargs: Any) -> tuple[Any, str]:
+def _funcify_integrate(op: Integrate, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     kernels = op.program.kernels()
     addresses = address_table(kernels)
     forward.load()  # type: ignore[attr-defined]
@@ -34,14 +37,14 @@ def _funcify_integrate(op: Integrate, **kwargs: Any) -> tuple[Any, str]:
         size = max(len(x[3]), len(x[4]), len(x[5]), len(x[6]), len(x[7]), len(x[8]))
         size = max(size, len(x[9]), len(x[10]), len(x[11]), len(x[12]))
         u, outcomes = np.empty((size, x[2].size, x[9].shape[1])), np.empty((size, 3))
-        tape = forward(np.array(addresses()), *contiguous(x), u, outcomes)
+        tape = forward(np.array(addresses()), *contiguous(x), u, outcomes)  # type: ignore[call-arg]
         return u, outcomes[:, RESIDUAL], tape
 
-    return integrate, _key("integrate", kernels)
+    return integrate, _key(node, kernels)
 
 
 @register_funcify_and_cache_key(Adjoint)
-def _funcify_adjoint(op: Adjoint, **kwargs: Any) -> tuple[Any, str]:
+def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     kernels, filled = op.program.kernels(op.captured), op.filled
     addresses = address_table(kernels)
     backward.load()  # type: ignore[attr-defined]
@@ -59,14 +62,15 @@ def _funcify_adjoint(op: Adjoint, **kwargs: Any) -> tuple[Any, str]:
             np.zeros(x[11].shape),
             np.zeros(x[12].shape),
         )
-        backward(x[14], np.array(addresses()), *contiguous((x[0], x[2], x[13])), *bars)
+        settings, positions, u_bar = contiguous((x[0], x[2], x[13]))
+        backward(x[14], np.array(addresses()), settings, positions, u_bar, *bars)
         return bars
 
-    return adjoint, _key("adjoint", kernels, filled)
+    return adjoint, _key(node, kernels, filled)
 
 
 @register_funcify_and_cache_key(Lookup)
-def _funcify_lookup(op: Lookup, **kwargs: Any) -> tuple[Any, str]:
+def _funcify_lookup(op: Lookup, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     rounding = op.rounding
 
     @numba_njit
@@ -90,4 +94,4 @@ def _funcify_lookup(op: Lookup, **kwargs: Any) -> tuple[Any, str]:
         shape = t.shape + (width,)  # noqa: RUF005
         return values.reshape(shape), slopes.reshape(shape), index.reshape(t.shape)
 
-    return lookup, _key("lookup", (), rounding)
+    return lookup, _key(node, (), rounding)

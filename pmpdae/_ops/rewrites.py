@@ -25,7 +25,7 @@ def _nodes(fgraph: FunctionGraph, kind: Any) -> list[Any]:
 
 
 class DropLabels(GraphRewriter):
-    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+    def apply(self, fgraph: FunctionGraph) -> None:
         for node in _nodes(fgraph, Label):
             if node in fgraph.apply_nodes:
                 fgraph.replace(node.outputs[0], node.inputs[0], reason="drop label")
@@ -37,7 +37,7 @@ class RejectFailures(GraphRewriter):
     Most samplers reject either, but a NaN would spoil the weights of all of SMC's particles.
     """
 
-    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+    def apply(self, fgraph: FunctionGraph) -> None:
         solves = [node.outputs[0] for node in _nodes(fgraph, Integrate)]
         for node in _nodes(fgraph, CheckParameterValue) if solves else []:
             logp = node.inputs[0]
@@ -49,7 +49,7 @@ class RejectFailures(GraphRewriter):
 class ShareTape(GraphRewriter):
     """Let each adjoint use its forward loop's states and factors, and skip unused gradients."""
 
-    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+    def apply(self, fgraph: FunctionGraph) -> None:
         count = len(Inputs._fields)
         tapes: dict[Any, Any] = {}
         for node in _nodes(fgraph, Adjoint):
@@ -79,7 +79,7 @@ def _replace(fgraph: FunctionGraph, old: Any, new: Any) -> None:
 class LoadJaxDispatch(GraphRewriter):
     """JAX is optional and slow to import, so we meet it only when a graph is bound for it."""
 
-    def apply(self, fgraph: FunctionGraph) -> None:  # type: ignore[override]
+    def apply(self, fgraph: FunctionGraph) -> None:
         if _nodes(fgraph, Integrate | Adjoint | Lookup):
             importlib.import_module("pmpdae._ops.jax_dispatch")
 

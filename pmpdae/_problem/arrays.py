@@ -82,7 +82,7 @@ def as_tensor(name: str, value: Any) -> TensorVariable:
 
 
 def _depth(value: Any) -> int:
-    if isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0):
         return 1 + max(map(_depth, value))
     return 0
 

@@ -137,7 +137,8 @@ def read_point(tensors: Sequence[Variable], point: Mapping[str, Any] | None) -> 
     """Match the names in `point` to the variables that `tensors` depend on."""
     point = {} if point is None else {str(name): value for name, value in point.items()}
     named = [each for each in ancestors(tensors) if each.name and not isinstance(each, Constant)]
-    values, unused = {}, []
+    values: dict[Variable, Any] = {}
+    unused = []
     for name, value in point.items():
         # Inside a nested model, its prefix may be left out.
         matches = [each for each in named if each.name == name] or [

@@ -11,6 +11,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
@@ -41,7 +42,7 @@ class Lookup(Op):
     def __init__(self, rounding: float) -> None:
         self.rounding = rounding  # relative slack at the two ends
 
-    def make_node(self, knots: Any, rows: Any, t: Any) -> Apply:  # type: ignore[override]
+    def make_node(self, knots: Any, rows: Any, t: Any) -> Apply:
         row = pt.TensorType("float64", (*t.type.shape, rows.type.shape[1]))
         return Apply(self, [knots, rows, t], [row(), row(), t.type.clone(dtype="int64")()])
 
@@ -160,4 +161,10 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
         raise ValueError(f"values needs one row for each of {length} times, but has shape {found}.")
     if gaps and np.isnan(table.data).any():
         knots, table = map(pt.constant, _bridge_gaps(present, table.data))
+    if not _is_constant(knots):  # they may change after this check, and compiled code has none
+        increasing = pt.all(knots[1:] > knots[:-1])
+        if present is None:  # a sampler's proposal, to be rejected
+            table = pt.switch(increasing, table, np.nan)
+        else:
+            knots = CheckAndRaise(ValueError, "A table's times must increase.")(knots, increasing)
     return _Table(Lookup(3e-7 if is_single(times) else 1e-13), knots, table)

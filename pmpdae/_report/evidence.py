@@ -6,8 +6,8 @@ from functools import cached_property
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.check_step import _require_same_data, check_step
-from pmpdae._bayes.posterior import draws_of, posterior_of, solves_of
+from pmpdae._bayes.check_step import check_step
+from pmpdae._bayes.posterior import draws_of, posterior_of, require_same_data, solves_of
 from pmpdae._bayes.record import Record, read_records
 from pmpdae._plot_data import group_of
 from pmpdae._report.summary import Summary, summarise
@@ -91,7 +91,7 @@ def predictive_draws(idata: xr.DataTree, model: pm.Model) -> xr.Dataset:
     # PyMC would draw afresh, from the prior, whatever the trace lacks or new data bear on.
     solves_of(model, idata)
     draws_of(model.free_RVs, posterior, model)
-    _require_same_data(model, idata)
+    require_same_data(model, idata)
     thinned = posterior.isel(draw=slice(None, None, stride))
     groups = {"posterior": thinned, "constant_data": group_of(idata, "constant_data")}
     log = logging.getLogger("pymc.sampling.forward")  # it would announce what it samples

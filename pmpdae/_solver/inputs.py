@@ -62,7 +62,8 @@ class Program:
             pullbacks[0] = force_kernel(form, frozenset())
         if wrt and (reached := wrt & {group for group, _ in form.slots}):
             pullbacks[1] = force_kernel(form, reached)
-        n, newton = len(form.graph.outputs), (None, None)
+        n = len(form.graph.outputs)
+        newton: tuple[Kernel | None, ...] = None, None
         if self.scheme._implicit and form.uses_state and form.unrolled and n <= MOST_STATES:
             newton = jacobian_kernel(form), small_newton(n)
         backward = None if wrt is None else step_pullback
@@ -124,7 +125,8 @@ def discretise(problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1) ->
     settings[[loop.PROJECT_U0, loop.U0_TOLERANCE]] = problem._project_u0, problem._u0_tolerance
     settings[loop.F_USES_STATE] = bool(problem._force.form and problem._force.form.uses_state)
     shared = pt.constant(settings), pt.constant(problem._structure), grid.positions
-    return Inputs(*shared, *problem._vectors, pt.constant(np.empty((0, problem.n))), g, slopes)
+    no_noise = pt.constant(np.empty((0, problem.n)))
+    return Inputs._make([*shared, *problem._vectors, no_noise, g, slopes])
 
 
 def as_sigma(sigma: Any, steps: int | None, n: int) -> TensorVariable:

@@ -36,6 +36,10 @@ def numeric_batch(inputs: Inputs) -> tuple[int, ...]:
     return np.broadcast_shapes(*shapes)
 
 
+def given_noise(scale: Any, xi: Matrix) -> Noise:
+    return lambda start, stop: rows_of(scale, start, stop) * xi[start:stop]
+
+
 def gaussian_noise(scale: Any, n: int, seed: Any) -> Noise:
     """Fresh noise, `scale` times standard normal, where `scale` broadcasts against (steps, n)."""
     rng = np.random.default_rng(seed)

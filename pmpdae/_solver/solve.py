@@ -70,9 +70,9 @@ def _solve_block(
     stepper = paths.Stepper(job, multipliers=True)
     u = np.empty((len(draws), times.size, job.n))
     for k, draw in enumerate(draws):
-        noise: paths.Noise | None = None
+        noise = None
         if xi is not None:
-            noise = lambda a, b, z=xi[k]: paths.rows_of(scale, a, b) * z[a:b]  # type: ignore[misc] # noqa: E731
+            noise = paths.given_noise(scale, xi[k])
         elif np.any(scale):
             noise = paths.gaussian_noise(scale, job.n, [*seed, draw])
         u[k] = stepper.path(noise, who.format(draw), 1 / len(draws))

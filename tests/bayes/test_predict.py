@@ -80,7 +80,7 @@ def test_bad_input():
         pmpdae.predict(idata, "u", TIMES)
     with pytest.raises(ValueError, match=r"no Trajectory or Observed 'v'. It has \['u'\]"):
         pmpdae.predict(idata, "v", TIMES, build())
-    with pytest.raises(ValueError, match="sampled with Midpoint.dt=0.1"):
+    with pytest.raises(ValueError, match=r"sampled with Midpoint\(dt=0.1"):
         pmpdae.predict(idata, "u", TIMES, build(dt=0.05))
     with pytest.raises(ValueError, match="outside the table"):
         pmpdae.predict(idata, "u", [2], build())

@@ -129,7 +129,7 @@ def test_single_precision_outside_and_double_inside():
 
 
 def test_bad_input_leaves_the_model_as_it_was():
-    with pytest.raises(TypeError, match="with pm.Model"):
+    with pytest.raises(TypeError, match=r"with pm\.Model"):
         pmpdae.Trajectory("u", decay(), SCHEME, TIMES, sigma=1)
     with pm.Model(coords={"t": [1, 2]}) as model:
         for changes, message in [

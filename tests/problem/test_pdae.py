@@ -45,7 +45,7 @@ def test_inconsistent_symbolic_u0_is_never_accepted():
     with pm.Model():
         a, b = pm.Normal("a"), pm.Flat("b")
         assert decay(u0=[b, -b]).n == 2
-        with pytest.raises(ValueError, match="prior draw of.*project_u0"):
+        with pytest.raises(ValueError, match=r"prior draw of.*project_u0"):
             decay(u0=[a, -b])
     free = pt.dvector("free")
     u = pmpdae.integrate(decay(u0=free), pmpdae.Midpoint(0.1), [1])

@@ -21,6 +21,17 @@ def test_numbers_and_symbols_match_numpy():
         compiled([1.1])
 
 
+def test_times_that_lose_their_order_later_give_no_number():
+    data, free = pytensor.shared(KNOTS), pt.dvector()
+    from_data = pytensor.function([], pmpdae.interpolate(data, VALUES)(0.4))
+    from_free = pytensor.function([free], pmpdae.interpolate(free, VALUES)(0.4))
+    assert_allclose([from_data(), from_free(KNOTS)], 0.5)
+    data.set_value(KNOTS[[0, 2, 1, 3]])
+    with pytest.raises(ValueError, match="must increase"):
+        from_data()
+    assert np.isnan(from_free(data.get_value()))
+
+
 def test_gaps_are_bridged_in_each_column():
     frame = pd.DataFrame({"top": [0, np.nan, 4, 6, 8], "bottom": [1, 1, np.nan, 5, np.nan]})
     table = pmpdae.interpolate(frame.index, frame)

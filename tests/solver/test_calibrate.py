@@ -48,7 +48,7 @@ def test_exact_solver(problem, scheme):
 def test_ensemble_that_blows_up():
     problem, scheme = pmpdae.PDAE([[0]], f=lambda t, u: u**2, u0=[1.12]), pmpdae.ImplicitEuler(0.1)
     assert np.isfinite(final(problem, scheme, 0.5))
-    with pytest.raises(pmpdae.SolverError, match="ensemble blows up.*draw"):
+    with pytest.raises(pmpdae.SolverError, match=r"ensemble blows up.*draw"):
         pmpdae.calibrate(problem, scheme, 0.5, random_seed=0)
 
 

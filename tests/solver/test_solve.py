@@ -110,7 +110,7 @@ def test_blow_up_names_time_and_draw(Scheme):
 
 
 def test_singular_step():
-    with pytest.raises(pmpdae.SolverError, match="from t = 0 to 0.1 failed.*singular"):
+    with pytest.raises(pmpdae.SolverError, match=r"from t = 0 to 0.1 failed.*singular"):
         final(decay(-10.0), pmpdae.ImplicitEuler(0.1))
 
 
