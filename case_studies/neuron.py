@@ -32,7 +32,7 @@ def simulate() -> np.ndarray:
     return np.random.default_rng(0).normal(voltage, NOISE_SD)
 
 
-def fit(data: np.ndarray, method: str, quick: bool) -> xr.DataTree:
+def fit(data: np.ndarray, method: str) -> xr.DataTree:
     """The trace, with the outcome of `check_step` in it."""
     with pm.Model():
         a, b = pm.Normal("a", 0, 0.5), pm.Normal("b", 0, 0.5)
@@ -47,7 +47,7 @@ def fit(data: np.ndarray, method: str, quick: bool) -> xr.DataTree:
                 ).sigma
             u = pmpdae.Trajectory("u", problem, SCHEME, TIMES, sigma=sigma)
             pm.Normal("V", u[:, :1], NOISE_SD, observed=data)
-        idata = pm.sample(400 if quick else 1500, tune=400, chains=2 if quick else 4, random_seed=0)
+        idata = pm.sample(1500, tune=400, chains=4, random_seed=0)
         print(f"{method}: {pmpdae.check_step(idata).verdict}")
     return idata
 
@@ -55,7 +55,7 @@ def fit(data: np.ndarray, method: str, quick: bool) -> xr.DataTree:
 def run(quick: bool = False) -> dict[str, xr.DataTree]:
     """A trace for each method; in a quick run, for `Observed` alone."""
     data = simulate()
-    return {method: fit(data, method, quick) for method in (METHODS[-1:] if quick else METHODS)}
+    return {method: fit(data, method) for method in (METHODS[-1:] if quick else METHODS)}
 
 
 def summary(traces: dict[str, xr.DataTree]) -> pd.DataFrame:

@@ -81,6 +81,14 @@ def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
     return bytes(cloudpickle.dumps(Call()))
 
 
+def _awaited(future: Any) -> Any:
+    """Its result. Waiting in short spells lets Ctrl-C through on every platform."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(timeout=0.2)
+    return future.result()
+
+
 def run_tasks[T](
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
@@ -126,7 +134,7 @@ def run_tasks[T](
                     task = waiting.popleft()
                     call = (here, *task) if local else (pickle.loads, _sealed(function, task))
                     pending.append(executor.submit(*call))
-                result = pending[0].result()
+                result = _awaited(pending[0])
                 pending.popleft()
                 advance(0 if local else 1)
                 yield result

@@ -44,7 +44,10 @@ SAMPLERS = {
     ),
     "smc": lambda: pm.sample_smc(600, chains=2, cores=1, **QUIET),
     "numpyro": lambda: pm.sample(nuts_sampler="numpyro", **SHORT),
-    "blackjax": lambda: pm.sample(nuts_sampler="blackjax", **SHORT),
+    # Parallel chains need a device each, which PyMC cannot arrange once another test has used JAX.
+    "blackjax": lambda: pm.sample(
+        nuts_sampler="blackjax", nuts={"chain_method": "vectorized"}, **SHORT
+    ),
 }
 
 

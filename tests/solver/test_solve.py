@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -114,7 +115,10 @@ def test_singular_step():
         final(decay(-10.0), pmpdae.ImplicitEuler(0.1))
 
 
-def test_ctrl_c_stops_an_ensemble():
+def test_ctrl_c_stops_an_ensemble(request):
+    # A shell starts its background jobs with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     problem, scheme = pmpdae.models.heat(1000), pmpdae.ImplicitEuler(1e-6)
     final(problem, scheme, 1e-5)
     before, timer = threading.active_count(), threading.Timer(1, _thread.interrupt_main)
