@@ -106,7 +106,8 @@ def against_nuts(setting: Setting, method: str, truth: Truth, seed: int) -> Rows
     options: dict[str, Any] = {"chains": 2, "cores": 1, "progressbar": False, "quiet": True}
     start = time.process_time(), time.perf_counter()
     idata = pm.sample(model=model, random_seed=seed, **options)
-    busy = (time.process_time() - start[0]) / (time.perf_counter() - start[1])
+    call_seconds = time.process_time() - start[0]
+    busy = call_seconds / (time.perf_counter() - start[1])
     x, (mean, sd) = idata["posterior"]["x"].values, fit.moments()
     ess = az.ess(idata, var_names=["x"])["x"].values
 
@@ -124,6 +125,7 @@ def against_nuts(setting: Setting, method: str, truth: Truth, seed: int) -> Rows
             "shift": check.shift["x"][k],
             "status": check.status,
             "sampling_seconds": busy * idata["posterior"].attrs["sampling_time"],
+            "call_seconds": call_seconds,
             "check_seconds": seconds,
         }
         for k, name in enumerate(setting.case.centres)

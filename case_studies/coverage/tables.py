@@ -82,12 +82,13 @@ def nuts_table(found: pd.DataFrame) -> str:
             *(_joined(own[key]) for key in ("mean_difference", "sd_ratio")),
             f"{own.ess.min():.0f}",
             *(_joined(own[key]) for key in ("true_shift", "shift")),
-            *(f"{own[key].max():.1f}" for key in ("sampling_seconds", "check_seconds")),
+            *(f"{own[f'{key}_seconds'].max():.1f}" for key in ("call", "sampling", "check")),
         ]
         for (case, scheme, steps, _, method), own in found.groupby([*CELL, "method"], sort=False)
     ]
     header = ["Cell", "Method", "Difference of means", "Ratio of sds", "Bulk ESS"]
-    return _table([*header, "True shift", "`check_step`", "Sampling, s", "Check, s"], rows)
+    costs = ["`pm.sample`, s", "Its chains, s", "Check, s"]
+    return _table([*header, "True shift", "`check_step`", *costs], rows)
 
 
 TABLES = {"coverage": coverage_tables, "checks": checks_table, "nuts": nuts_table}

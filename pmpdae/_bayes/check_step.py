@@ -95,14 +95,20 @@ def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
     return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
 
 
-def _sufficient_factor(densities: Densities, reference: int, probes: Matrix, order: int) -> float:
-    """By how much to divide the step, for the schemes to agree with the reference."""
+def _sufficient_factor(
+    densities: Densities, reference: int, probes: Matrix, order: float
+) -> tuple[float, float]:
+    """By how much to divide the step for the schemes to agree with the reference, and the order
+    that they show on the way, which stiffness may have lowered."""
     exact, factor = densities.exact(2 * reference)(probes), 1
-    while (distance := _distance(densities.finer(factor)(probes), exact)) > NEGLIGIBLE:
-        if factor >= 4 * reference:  # from here on, the order tells more than the reference
-            return factor * (min(distance, 1e4) / NEGLIGIBLE) ** (1 / order)
+    first = distance = _distance(densities.finer(1)(probes), exact)
+    # Past four times the reference, the order tells more than the reference does.
+    while distance > NEGLIGIBLE and factor < 4 * reference:
         factor *= 2
-    return factor
+        distance = _distance(densities.finer(factor)(probes), exact)
+    if factor > 1 and 0 < distance < first < math.inf:
+        order = min(max(math.log(first / distance, factor), 1), order)
+    return factor * np.clip(distance / NEGLIGIBLE, 1, 1e5) ** (1 / order), order
 
 
 def _doubt_about_chains(fit: Any) -> str | None:
@@ -141,13 +147,14 @@ def _estimate(
         spaced = sample.points[:: len(sample.points) // PROBES]
     else:
         doubt = "an exact solver's posterior is too unlike this one to be estimated from its draws"
-    order = min(each.scheme.order for each in solves)
-    factor = _sufficient_factor(densities, reference, spaced, order)
+    nominal = min(each.scheme.order for each in solves)
+    factor, order = _sufficient_factor(densities, reference, spaced, nominal)
     powers = [each.scheme.p or order for each in solves if each.xi.type.shape[-2] != 0]
     if powers and comparison and sample and sample.sound:
-        # The noise adds a variance that falls as dt^(2p).
-        excess = max(comparison.width.max() ** 2 - 1, 0.0)
-        factor = max(factor, (excess / 0.1) ** (0.5 / min(powers)))
+        # Noise weighs the data differently, and so moves a mean by about the spread that it adds.
+        # That falls as dt^p, or no faster than the solver's error if σ is calibrated again.
+        added = math.sqrt(max(comparison.width.max() ** 2 - 1, 0.0))
+        factor = max(factor, (added / (1.5 * NEGLIGIBLE)) ** (1 / min(*powers, order)))
     return comparison, max(factor, 2), doubt
 
 
