@@ -105,6 +105,8 @@ def _sufficient_factor(
     # Past four times the reference, the order tells more than the reference does.
     while distance > NEGLIGIBLE and factor < 4 * reference:
         factor *= 2
+        if factor > 2 * reference:  # the reference must stay ahead
+            exact = densities.exact(factor)(probes)
         distance = _distance(densities.finer(factor)(probes), exact)
     if factor > 1 and 0 < distance < first < math.inf:
         order = min(max(math.log(first / distance, factor), 1), order)
