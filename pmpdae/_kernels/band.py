@@ -8,8 +8,9 @@ from numba import uint64
 
 from pmpdae._kernels.intrinsics import fma
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import empty_indices, zero_rows
 from pmpdae._kernels.struct import struct
-from pmpdae._kernels.vectors import add, dot, empty_indices, zero_rows
+from pmpdae._kernels.vectors import add, dot
 
 # Rows swap only for a pivot this much larger, so a diffusion matrix stays tridiagonal.
 PIVOT_GAIN = 4.0

@@ -8,9 +8,10 @@ This is the saddle-point matrix of a 1-D problem, and of any small one.
 
 from pmpdae._kernels.band import Band, empty_band, factor_band, solve_band
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import zero_rows, zeros
 from pmpdae._kernels.struct import struct
 from pmpdae._kernels.triplets import Triplets
-from pmpdae._kernels.vectors import add, dot, norm, zero_rows, zeros
+from pmpdae._kernels.vectors import add, dot, norm
 
 
 @struct

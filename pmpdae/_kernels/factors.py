@@ -3,11 +3,13 @@
 import math
 
 from pmpdae._kernels.bordered import Bordered, factor_bordered, solve_bordered
+from pmpdae._kernels.intrinsics import fma, on_stack
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import zero_rows
 from pmpdae._kernels.struct import placeholder, struct
 from pmpdae._kernels.superlu import SparseLU, factor_sparse, solve_sparse
 from pmpdae._kernels.triplets import Triplets, equilibrate
-from pmpdae._kernels.vectors import norm, scatter_probe, zero_rows
+from pmpdae._kernels.vectors import norm, scatter_probe
 
 SINGULAR, INVERSE, BORDERED, SPARSE = range(4)
 
@@ -27,7 +29,7 @@ class Layout:
 @struct
 class Factors:
     method: int
-    inverse: Matrix  # with one spare row
+    inverse: Matrix  # by columns
     bordered: Bordered
     sparse: SparseLU
 
@@ -36,18 +38,25 @@ no_bordered, no_sparse = placeholder(Bordered), placeholder(SparseLU)
 
 
 @kernel
+def _apply_inverse(inverse: Matrix, x: Vector, transposed: bool) -> None:
+    # Bounded loops and scalar `fma` keep this from being vectorised, which would stall it.
+    size, y = len(inverse), on_stack(INVERSE_LIMIT)
+    for i in range(min(size, INVERSE_LIMIT)):
+        total = 0.0
+        for j in range(min(size, INVERSE_LIMIT)):
+            total = fma(inverse[i, j] if transposed else inverse[j, i], x[j], total)
+        y[i] = total
+    for i in range(INVERSE_LIMIT):
+        if i == size:
+            break
+        x[i] = y[i]
+
+
+@kernel
 def solve(factors: Factors, x: Vector, transposed: bool) -> None:
     """Overwrite x with Z⁻¹x, or with Z⁻ᵀx."""
     if factors.method == INVERSE:
-        inverse = factors.inverse
-        size = inverse.shape[1]
-        for i in range(size):
-            total = 0.0
-            for j in range(min(size, INVERSE_LIMIT)):
-                total += (inverse[i, j] if transposed else inverse[j, i]) * x[j]
-            inverse[size, i] = total
-        for i in range(min(size, INVERSE_LIMIT)):
-            x[i] = inverse[size, i]
+        _apply_inverse(factors.inverse, x, transposed)
     elif factors.method == BORDERED:
         solve_bordered(factors.bordered, x, transposed)
     else:
@@ -89,7 +98,7 @@ def factorize(Z: Triplets, layout: Layout) -> Factors:
         factors.method = BORDERED
         factors.bordered = factor_bordered(Z, work[0], layout.place, layout.core, layout.width)
         if size <= INVERSE_LIMIT:
-            factors.inverse = zero_rows(size + 1, size)
+            factors.inverse = zero_rows(size, size)
             for j in range(size):
                 factors.inverse[j, j] = 1.0
                 solve(factors, factors.inverse[j], False)

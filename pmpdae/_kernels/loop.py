@@ -11,6 +11,7 @@ from pmpdae._kernels.jit import (
     indirect,
     kernel,
 )
+from pmpdae._kernels.memory import empty_indices, empty_rows, zero_rows, zeros
 from pmpdae._kernels.readout import read, read_pullback
 from pmpdae._kernels.saddle import (
     Matrices,
@@ -34,7 +35,7 @@ from pmpdae._kernels.system import (
     System,
     force,
 )
-from pmpdae._kernels.vectors import add, assign, clear, empty_rows, norm, zero_rows, zeros
+from pmpdae._kernels.vectors import add, assign, clear, norm
 
 # Places in the vector of settings, and in that of a run's outcome.
 T0, DT, DEGREE, PROJECT_U0, U0_TOLERANCE, F_USES_STATE, MULTIPLIERS, KEEP_RECORDS = range(8)
@@ -160,8 +161,8 @@ def march_pullback(
     system, steps = run.system, run.states.shape[0] - 1
     rows = system.plan.record_rows
     kept = run.records.shape[0] > rows
-    states_bar, bar = zero_rows(steps + 1, u0_bar.size), zeros(u0_bar.size)
-    read_pullback(run, positions, int(settings[DEGREE]), out_bar, states_bar)
+    places, bar = empty_indices(steps + 2), zeros(u0_bar.size)
+    states_bar = read_pullback(run, positions, int(settings[DEGREE]), out_bar, places)
     run.history = zero_rows(HISTORY, bar.size)
     # A step that is repeated for its record gets its own history, and must not move the states.
     none, history = run.g[:0], zero_rows(HISTORY, bar.size)
@@ -171,7 +172,8 @@ def march_pullback(
     )  # fmt: skip
     end = zeros(bar.size)
     for k in range(steps - 1, -1, -1):
-        add(1.0, states_bar[k + 1], bar)
+        if places[k + 1]:
+            add(1.0, states_bar[places[k + 1]], bar)
         record = run.records[k * rows : (k + 1) * rows] if kept else run.records
         status = OK
         if not kept:
@@ -184,7 +186,7 @@ def march_pullback(
             status = _step_pullback(system.routines[STEP_PULLBACK], run, k, record, bar)
         if status != OK:
             return status
-    add(1.0, states_bar[0], bar)
+    add(1.0, states_bar[places[0]], bar)
     if settings[PROJECT_U0] and system.matrices.m:
         solved = run.work[WORK_ROWS - 1]
         project_pullback(system.mass, run.states[0], solved, bar, run.g_bar[0], run.work[0])

@@ -8,22 +8,13 @@ import math
 
 from pmpdae._kernels.factors import SINGULAR, Factors, Layout, factorize, solve
 from pmpdae._kernels.jit import Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import empty_indices, empty_rows, zero_rows, zeros
 from pmpdae._kernels.saddle import saddle_entries
 from pmpdae._kernels.sparse import multiply, multiply_transposed
 from pmpdae._kernels.status import NO_CONVERGENCE, OK
 from pmpdae._kernels.struct import struct
 from pmpdae._kernels.system import System, force, force_state_pullback
-from pmpdae._kernels.vectors import (
-    add,
-    assign,
-    clear,
-    dot,
-    empty_indices,
-    empty_rows,
-    norm,
-    zero_rows,
-    zeros,
-)
+from pmpdae._kernels.vectors import add, assign, clear, dot, norm
 
 ITERATIONS = 100
 KRYLOV_SIZE = 100

@@ -20,10 +20,11 @@ from scipy.special import hyp1f1
 
 from pmpdae._kernels.factors import SINGULAR, solve
 from pmpdae._kernels.jit import Matrix, Vector, allocating_kernel, kernel
-from pmpdae._kernels.saddle import Matrices, Saddle, factor_saddle, solve_pullback
+from pmpdae._kernels.memory import zero_rows
+from pmpdae._kernels.saddle import Matrices, Saddle, accumulate_saddle, factor_saddle
 from pmpdae._kernels.sparse import accumulate, multiply, multiply_transposed, row_sum
 from pmpdae._kernels.system import Plan
-from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe, zero_rows
+from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe
 
 GAMMA = 0.05
 TERMS = 28
@@ -115,7 +116,8 @@ def _series_pullback(
     clear(y)
     assign(1.0, bar[:n], y)
     for k in range(TERMS):
-        solve_pullback(saddle, record[k], y)
+        solve(saddle.factors, y, True)
+        accumulate_saddle(saddle, y, record[k])
         twice = 2.0 if k > 1 else 1.0
         for i in range(n):
             older[i] = y[i] - twice * newer[i] - older[i]
@@ -125,7 +127,8 @@ def _series_pullback(
         if k < TERMS - 1:
             clear(y)
             multiply_transposed(4.0 if k else 2.0, M, newer, y)
-            accumulate(4.0 if k else 2.0, M, newer, record[k + 1])
+            if M.bar.size:
+                accumulate(4.0 if k else 2.0, M, newer, record[k + 1])
 
 
 @kernel

@@ -4,7 +4,8 @@ Between grid points the neighbours are interpolated, and the result is projected
 the constraint at its own time.
 """
 
-from pmpdae._kernels.jit import Matrix, Vector, kernel
+from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import zero_rows
 from pmpdae._kernels.saddle import project, project_pullback, violation
 from pmpdae._kernels.system import Run
 from pmpdae._kernels.vectors import add, assign, clear
@@ -57,16 +58,31 @@ def read(run: Run, positions: Vector, degree: int, out: Matrix) -> float:
 
 
 @kernel
+def _row_of(rows: Indices, k: int) -> int:
+    if rows[k] == 0:
+        rows[-1] += 1
+        rows[k] = rows[-1]
+    return rows[k]
+
+
+@allocating_kernel
 def read_pullback(
-    run: Run, positions: Vector, degree: int, out_bar: Matrix, states_bar: Matrix
-) -> None:
+    run: Run, positions: Vector, degree: int, out_bar: Matrix, rows: Indices
+) -> Matrix:
+    """The cotangents of the states that were read: that of state k is in row rows[k].
+
+    The others share row 0, which is zero. One more entry of `rows` counts those in use.
+    """
     steps, n = run.states.shape[0] - 1, run.states.shape[1]
     degree = min(degree, steps)
+    states_bar = zero_rows(1 + min(steps + 1, positions.size * (degree + 1)), n)
+    for k in range(rows.size):
+        rows[k] = 0
     u, u_bar = run.work[1][:n], run.work[2][:n]
     for j in range(positions.size):
         position, row = positions[j], steps + 1 + j
         if position == int(position):
-            add(1.0, out_bar[j], states_bar[int(position)])
+            add(1.0, out_bar[j], states_bar[_row_of(rows, int(position))])
             continue
         assign(1.0, out_bar[j], u_bar)
         if run.system.matrices.m:
@@ -75,4 +91,5 @@ def read_pullback(
             project_pullback(lift, u, run.work[0], u_bar, run.g_bar[row], run.work[3])
         left = _leftmost(position, degree, steps)
         for k in range(left, left + degree + 1):
-            add(_weight(position, left, degree, k), u_bar, states_bar[k])
+            add(_weight(position, left, degree, k), u_bar, states_bar[_row_of(rows, k)])
+    return states_bar

@@ -54,7 +54,8 @@ def multiply_transposed(a: float, S: Sparse, y: Vector, x: Vector) -> None:
     """x += a Sᵀ y"""
     rows, values = S.rows, S.values
     if S.form == DIAGONAL:
-        multiply(a, S, y, x)
+        for i in range(rows):
+            x[i] += a * values[i] * y[i]
     elif S.form == FULL:
         for i in range(rows):
             add(a * y[i], values[i * S.columns : (i + 1) * S.columns], x)

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pmpdae._kernels.jit import Indices, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import zeros
 from pmpdae._kernels.struct import struct
 from pmpdae._kernels.triplets import Triplets
-from pmpdae._kernels.vectors import zeros
 
 
 @struct

@@ -1,9 +1,10 @@
 """A square matrix as a list of entries, on its way to a factorisation."""
 
 from pmpdae._kernels.jit import Indices, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import empty_indices, zeros
 from pmpdae._kernels.sparse import Sparse
 from pmpdae._kernels.struct import struct
-from pmpdae._kernels.vectors import empty_indices, norm, zeros
+from pmpdae._kernels.vectors import norm
 
 
 @struct

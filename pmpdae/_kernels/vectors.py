@@ -1,28 +1,6 @@
 """Vector operations. Each runs over the length of its first array; the others may be longer."""
 
-import numpy as np
-
-from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
-
-
-@allocating_kernel
-def zeros(size: int) -> Vector:
-    return np.zeros(size)
-
-
-@allocating_kernel
-def zero_rows(rows: int, size: int) -> Matrix:
-    return np.zeros((rows, size))
-
-
-@allocating_kernel
-def empty_rows(rows: int, size: int) -> Matrix:
-    return np.empty((rows, size))
-
-
-@allocating_kernel
-def empty_indices(size: int) -> Indices:
-    return np.empty(size, np.uint32)
+from pmpdae._kernels.jit import Vector, kernel
 
 
 @kernel

@@ -12,6 +12,7 @@ from pmpdae._kernels.batch import backward, forward
 from pmpdae._kernels.intrinsics import contiguous
 from pmpdae._kernels.jit import SOURCE_DIGEST, address_table
 from pmpdae._kernels.loop import RESIDUAL
+from pmpdae._kernels.memory import zero_rows
 from pmpdae._ops.integrate_op import Adjoint, Integrate
 from pmpdae._problem.table import OUTSIDE, Lookup
 
@@ -51,6 +52,7 @@ def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: Any) -> tuple[Any, str]
 
     @numba_njit
     def adjoint(*x: Any) -> Any:
+        size, steps, n = len(x[10]), x[10].shape[1] * filled[6], x[10].shape[2]
         bars = (
             np.zeros((len(x[4]), x[4].shape[1] * filled[0])),
             np.zeros((len(x[5]), x[5].shape[1] * filled[1])),
@@ -58,7 +60,7 @@ def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: Any) -> tuple[Any, str]
             np.zeros((len(x[7]), x[7].shape[1] * filled[3])),
             np.zeros((len(x[8]), x[8].shape[1] * filled[4])),
             np.zeros(x[9].shape),
-            np.zeros((len(x[10]), x[10].shape[1] * filled[6], x[10].shape[2])),
+            zero_rows(size * steps, n).reshape((size, steps, n)),
             np.zeros(x[11].shape),
             np.zeros(x[12].shape),
         )

@@ -9,6 +9,7 @@ from pmpdae._kernels.sparse import DIAGONAL, FULL, GENERAL, TRIDIAGONAL
 from pmpdae._problem.operator import Pattern
 
 SMALL = 16  # unknowns that are simply treated as dense
+SHORT_ROW = 4  # up to this length, a full row is too short to gain from vectorising
 FEW_ROWS = 8  # constraints that all go into the border
 WIDEST_BAND = 24  # past this half-width, SuperLU wins
 WIDEST_BORDER = 64
@@ -20,7 +21,7 @@ def _packed(pattern: Pattern) -> list[NDArray[np.int64]]:
     form = GENERAL
     if rows == columns == count and width == 0:
         form = DIAGONAL
-    elif count == rows * columns:
+    elif count == rows * columns and columns > SHORT_ROW:
         form = FULL
     elif rows == columns and count == 3 * rows - 2 and width == 1:
         form = TRIDIAGONAL

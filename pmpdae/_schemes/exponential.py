@@ -12,6 +12,7 @@ order.
 
 from pmpdae._kernels.factors import SINGULAR, solve
 from pmpdae._kernels.jit import Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.memory import zeros
 from pmpdae._kernels.phi import (
     GAMMA,
     MOST_SUBSTEPS,
@@ -39,7 +40,7 @@ from pmpdae._kernels.system import (
     force_state_pullback,
     stage_time,
 )
-from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe, zeros
+from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe
 from pmpdae._schemes.base import Scheme
 
 # Rows of a step's record. Those of each `evolve` follow.
