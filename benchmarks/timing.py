@@ -30,8 +30,8 @@ def wall_seconds(call: Callable[[], Any]) -> float:
 
 def fastest(calls: Sequence[Callable[[], Any]], budget: float, rounds: int = 2) -> list[float]:
     """The least time of each call. They take turns, for `budget` seconds and at least `rounds`."""
+    best = [cpu_seconds(call) for call in calls]  # which may compile
     end = time.process_time() + budget
-    best = [cpu_seconds(call) for call in calls]
     while (rounds := rounds - 1) > 0 or time.process_time() < end:
         for k, call in enumerate(calls):
             best[k] = min(best[k], cpu_seconds(call, max(1, int(BURST / best[k]))))
