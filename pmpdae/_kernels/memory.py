@@ -12,43 +12,49 @@ from numba import types
 from pmpdae._kernels.jit import Indices, Matrix, Vector, allocating_kernel, kernel
 from pmpdae._kernels.vectors import clear
 
-LARGE = 2**21  # bytes
-_PAGE, _HUGE_PAGES = mmap.PAGESIZE, getattr(mmap, "MADV_HUGEPAGE", 0)
+PAGE = 2**18  # numbers on a huge page
+_HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", 0)
 _madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 if _HUGE_PAGES:
 
     @kernel
-    def _advise(address: int, size: int) -> None:
-        if size >= LARGE:
-            _madvise(address - address % _PAGE, size + address % _PAGE, _HUGE_PAGES)
+    def _advise(address: int, pages: int) -> None:
+        _madvise(address, 8 * PAGE * pages, _HUGE_PAGES)
 else:
 
     @kernel
-    def _advise(address: int, size: int) -> None: ...
+    def _advise(address: int, pages: int) -> None: ...
 
 
 @allocating_kernel
-def empty_rows(rows: int, size: int) -> Matrix:
-    array = np.empty((rows, size))
-    _advise(array.ctypes.data, array.nbytes)
-    return array
-
-
-@allocating_kernel
-def empty_indices(size: int) -> Indices:
-    array = np.empty(size, np.uint32)
-    _advise(array.ctypes.data, array.nbytes)
-    return array
-
-
-@allocating_kernel
-def zero_rows(rows: int, size: int) -> Matrix:
-    array = empty_rows(rows, size)
-    clear(array.ravel())
-    return array
+def _empty(size: int) -> Vector:
+    if size < PAGE:
+        return np.empty(size)
+    pages = -(-size // PAGE)
+    block = np.empty((pages + 1) * PAGE)  # with room to start on a page's boundary
+    start = -(np.int64(block.ctypes.data) // 8) % PAGE
+    _advise(np.int64(block.ctypes.data) + 8 * start, pages)
+    return block[start : start + size]
 
 
 @allocating_kernel
 def zeros(size: int) -> Vector:
-    return zero_rows(1, size)[0]
+    x = _empty(size)
+    clear(x)
+    return x
+
+
+@allocating_kernel
+def zero_rows(rows: int, size: int) -> Matrix:
+    return zeros(rows * size).reshape((rows, size))
+
+
+@allocating_kernel
+def empty_rows(rows: int, size: int) -> Matrix:
+    return _empty(rows * size).reshape((rows, size))
+
+
+@allocating_kernel
+def empty_indices(size: int) -> Indices:
+    return _empty((size + 1) // 2).view(np.uint32)[:size]
