@@ -1,6 +1,7 @@
 """The same work on one core and on two."""
 
 import os
+from functools import partial
 from typing import Any
 
 import pmpdae
@@ -13,16 +14,17 @@ from pmpdae.models import heat, taylor_green
 
 
 def _ensembles(draws: int) -> dict[str, float]:
-    problem, scheme = heat(1000), pmpdae.Midpoint(0.001)
+    scheme = pmpdae.Midpoint(0.001)
     options: dict[str, Any] = {"draws": draws, "random_seed": 1, "progressbar": False}
     calls = {
-        f"`solve`, {draws} paths of heat, n = 1,000": lambda: pmpdae.solve(
-            problem, scheme, [0.1], sigma=1.0, **options
-        ),
-        f"`calibrate`, {draws} draws of heat, n = 100": lambda: pmpdae.calibrate(
-            heat(100), scheme, 0.1, **options
+        f"`solve`, {draws} paths of heat, n = 1,000": partial(
+            pmpdae.solve, heat(1000), scheme, [0.1], sigma=1.0, **options
         ),
     }
+    for n in 1000, 100:
+        calls[f"`calibrate`, {draws} draws of heat, n = {n:,}"] = partial(
+            pmpdae.calibrate, heat(n), scheme, 0.1, **options
+        )
     return {name: min(wall_seconds(call) for _ in range(2)) for name, call in calls.items()}
 
 
@@ -33,7 +35,10 @@ def _chains(cores: int, draws: int) -> dict[str, float]:
     plane = (lambda nu: taylor_green(12, nu)), pmpdae.SemiImplicitEuler(END / 10), draws // 2
     fits = {
         "Two nutpie chains, heat": readings.fit(*line, cores=cores),
-        "Two chains of PyMC's NUTS, heat": readings.fit(*line, cores=cores, nuts_sampler="pymc"),
+        # A script on Linux forks. This process would spawn, and so time two imports of PyMC.
+        "Two chains of PyMC's NUTS, heat": readings.fit(
+            *line, cores=cores, nuts_sampler="pymc", mp_ctx="fork"
+        ),
         "Two nutpie chains, Taylor–Green": vortex_readings(12).fit(*plane, cores=cores),
     }
     return {name: fit.sampling_seconds for name, fit in fits.items()}

@@ -14,10 +14,6 @@ from benchmarks.tables import duration, figure, megabytes, table, verdict
 from benchmarks.timing import added_bytes, fastest, isolated
 
 STEPS, LIMIT = 20, 13
-ALLOCATORS = {
-    "As installed": {},
-    "Freed memory kept": {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"},
-}
 
 
 def rod(n: int, kappa: Any) -> pmpdae.PDAE:
@@ -58,8 +54,5 @@ def _rows(schemes: list[Any], n: int) -> list[list[str]]:
 
 def measure(quick: bool) -> str:
     n = 1000 if quick else 10_000
-    header = [f"n = {n:,}, {STEPS} steps", f"n = {10 * n:,}", f"{10 * STEPS} steps", "Target"]
-    return "\n\n".join(
-        table([name, *header], isolated(_rows, SCHEMES, n, environment=environment))
-        for name, environment in ALLOCATORS.items()
-    )
+    header = ["Scheme", f"n = {n:,}, {STEPS} steps", f"n = {10 * n:,}", f"{10 * STEPS} steps"]
+    return table([*header, "Target"], isolated(_rows, SCHEMES, n))
