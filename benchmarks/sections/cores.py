@@ -16,7 +16,7 @@ from pmpdae.models import heat, taylor_green
 def _ensembles(draws: int) -> dict[str, float]:
     scheme = pmpdae.Midpoint(0.001)
     options: dict[str, Any] = {"draws": draws, "random_seed": 1, "progressbar": False}
-    calls = {
+    calls: dict[str, Any] = {
         f"`solve`, {draws} paths of heat, n = 1,000": partial(
             pmpdae.solve, heat(1000), scheme, [0.1], sigma=1.0, **options
         ),

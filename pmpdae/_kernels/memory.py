@@ -33,8 +33,9 @@ def _empty(size: int) -> Vector:
         return np.empty(size)
     pages = -(-size // PAGE)
     block = np.empty((pages + 1) * PAGE)  # with room to start on a page's boundary
-    start = -(np.int64(block.ctypes.data) // 8) % PAGE
-    _advise(np.int64(block.ctypes.data) + 8 * start, pages)
+    address = int(np.int64(block.ctypes.data))
+    start = -(address // 8) % PAGE
+    _advise(address + 8 * start, pages)
     return block[start : start + size]
 
 
