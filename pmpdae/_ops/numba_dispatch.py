@@ -22,7 +22,7 @@ _OUTSIDE = f"A time lies outside a table of pmpdae.interpolate. {OUTSIDE}"
 
 def _key(node: Apply, kernels: Any, *details: Any) -> str:
     # Numba's cache can mix up two signatures that processes save under one key at the same time.
-    inputs = [(x.type.dtype, x.type.ndim, isinstance(x, Constant)) for x in node.inputs[:14]]
+    inputs = [(getattr(x.type, "ndim", None), isinstance(x, Constant)) for x in node.inputs]
     symbols = [each and each.symbol for each in kernels]
     return sha256(f"{node.op}{_DIGEST}{inputs}{symbols}{details}".encode()).hexdigest()
 
@@ -35,9 +35,10 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: Any) -> tuple[Any, 
 
     @numba_njit
     def integrate(*x: Any) -> Any:
-        size = max(len(x[3]), len(x[4]), len(x[5]), len(x[6]), len(x[7]), len(x[8]))
-        size = max(size, len(x[9]), len(x[10]), len(x[11]), len(x[12]))
-        u, outcomes = np.empty((size, x[2].size, x[9].shape[1])), np.empty((size, 3))
+        _, _, positions, integers, A, M, B, parameters, data, u0, noise, g, slopes = x
+        size = max(len(integers), len(A), len(M), len(B), len(parameters), len(data))
+        size = max(size, len(u0), len(noise), len(g), len(slopes))
+        u, outcomes = np.empty((size, positions.size, u0.shape[1])), np.empty((size, 3))
         tape = forward(np.array(addresses()), *contiguous(x), u, outcomes)  # type: ignore[call-arg]
         return u, outcomes[:, RESIDUAL], tape
 
@@ -52,20 +53,21 @@ def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: Any) -> tuple[Any, str]
 
     @numba_njit
     def adjoint(*x: Any) -> Any:
-        size, steps, n = len(x[10]), x[10].shape[1] * filled[6], x[10].shape[2]
+        settings, _, positions, _, A, M, B, parameters, data, u0, noise, g, slopes, u_bar, tape = x
+        size, steps, n = len(noise), noise.shape[1] * filled[6], noise.shape[2]
         bars = (
-            np.zeros((len(x[4]), x[4].shape[1] * filled[0])),
-            np.zeros((len(x[5]), x[5].shape[1] * filled[1])),
-            np.zeros((len(x[6]), x[6].shape[1] * filled[2])),
-            np.zeros((len(x[7]), x[7].shape[1] * filled[3])),
-            np.zeros((len(x[8]), x[8].shape[1] * filled[4])),
-            np.zeros(x[9].shape),
+            np.zeros((len(A), A.shape[1] * filled[0])),
+            np.zeros((len(M), M.shape[1] * filled[1])),
+            np.zeros((len(B), B.shape[1] * filled[2])),
+            np.zeros((len(parameters), parameters.shape[1] * filled[3])),
+            np.zeros((len(data), data.shape[1] * filled[4])),
+            np.zeros(u0.shape),
             zero_rows(size * steps, n).reshape((size, steps, n)),
-            np.zeros(x[11].shape),
-            np.zeros(x[12].shape),
+            np.zeros(g.shape),
+            np.zeros(slopes.shape),
         )
-        settings, positions, u_bar = contiguous((x[0], x[2], x[13]))
-        backward(x[14], np.array(addresses()), settings, positions, u_bar, *bars)
+        settings, positions, u_bar = contiguous((settings, positions, u_bar))
+        backward(tape, np.array(addresses()), settings, positions, u_bar, *bars)
         return bars
 
     return adjoint, _key(node, kernels, filled)
