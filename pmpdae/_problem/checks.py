@@ -72,9 +72,9 @@ def require_regular_mass(M: sp.csr_array, B: sp.csr_array) -> None:
 def require_consistent_start(
     B: sp.csr_array, u0: NDArray[np.float64], g: NDArray[np.float64], tolerance: float, note: str
 ) -> None:
-    """The test that `violation` repeats inside the kernels."""
-    residual = B @ u0 - g
-    scale = abs(B).sum(axis=1) * np.abs(u0).mean() + np.abs(g)
+    """Each row is held to its own terms, and to the rounding of the other states."""
+    residual, others = B @ u0 - g, min(1.0, 1e6 * tolerance) * np.abs(u0).mean()
+    scale = abs(B) @ (np.abs(u0) + others) + np.abs(g)
     scale += 0.0 if u0.any() else 1e-6  # a zero state has no scale; the kernels use g's
     bad = np.flatnonzero(np.abs(residual) > tolerance * scale)
     if bad.size:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.compile import SharedVariable
@@ -22,6 +23,8 @@ from pmpdae._problem.force import Force, no_force, split_force
 from pmpdae._problem.layout import pack_structure
 from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
 from pmpdae._problem.table import Lookup
+
+_JUMPING = (ps.LT, ps.LE, ps.GT, ps.GE, ps.Sign, ps.Floor, ps.Ceil, ps.Trunc, ps.Mod, ps.IntDiv)
 
 
 class PDAE:
@@ -86,7 +89,8 @@ class PDAE:
         self._B = as_operator("B", sp.csr_array((0, n)) if B is None else B, (m, n))
         self._u0 = _with_length("u0", start, shape_of(start), n, "state")
 
-        at_start = {t: pt.constant(np.float64(self.t0)), u: pt.constant(np.ones(n))}
+        (typical,) = probe([self._u0]) or [np.ones(n)]
+        at_start = {t: pt.constant(np.float64(self.t0)), u: pt.constant(typical.reshape(-1, n)[0])}
         target = _result("g(t)", target, at_start, m, "row of B")
         load = None if f is None else _result("f(t, u)", trace("f", f, t, u), at_start, n, "state")
         self._force = no_force() if load is None else split_force(t, u, load)
@@ -129,6 +133,14 @@ class PDAE:
     def _tensors(self) -> list[Variable]:
         """All that ties the problem to a model."""
         return [*self._vectors, *self._g.captured]
+
+    @property
+    def _may_jump(self) -> bool:
+        """Whether f or g holds an operation that is not continuous."""
+        graphs = [self._g.graph, *([self._force.form.graph] if self._force.form else [])]
+        outputs = [x for each in graphs for x in each.bind([x.type() for x in each.inputs])]
+        ops = (getattr(node.op, "scalar_op", node.op) for node in applys_between([], outputs))
+        return any(isinstance(op, _JUMPING) for op in ops)
 
     def _with(self, tensors: Sequence[Any]) -> "PDAE":
         """The same problem on other `_tensors`, or on their values."""

@@ -17,6 +17,10 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 MOST_SCALARS = 64  # in any one tensor
+_FINITE = (
+    *(ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Sqr, ps.Abs, ps.Sin, ps.Cos, ps.Tanh, ps.Cast),
+    *(ps.Switch, ps.Second, ps.Maximum, ps.Minimum, ps.LogicalComparison, ps.AND, ps.OR),
+)
 
 
 def _symbols(array: Any) -> Any:
@@ -26,6 +30,11 @@ def _symbols(array: Any) -> Any:
         item = array[index] if isinstance(array, np.ndarray) else array
         result[index] = item if isinstance(item, Variable) else ps.constant(np.asarray(item))
     return result
+
+
+def _typed(array: Any, dtype: str) -> Any:
+    """Scalars keep their own types, where a tensor's entries share one: booleans add up as `or`."""
+    return _symbols(np.frompyfunc(lambda x: ps.cast(x, dtype), 1, 1)(_symbols(array)))
 
 
 def _is_symbolic(array: Any) -> bool:
@@ -44,15 +53,17 @@ def _index(op: Any, arrays: list[Any]) -> Any:
 
 def _apply(node: Apply, x: list[Any]) -> Any:
     op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    dtype = node.outputs[0].dtype
     if isinstance(op, Dot):
-        return np.matmul(*map(_symbols, x))
+        return np.matmul(*(_typed(each, dtype) for each in x))
     match node.op:
         case Elemwise(scalar_op=scalar_op) if len(node.outputs) == 1:
             return np.frompyfunc(scalar_op, len(x), 1)(*map(_symbols, x))
         case CAReduce(scalar_op=scalar_op, axis=axis) if x[0].size:
             axes = sorted(range(x[0].ndim) if axis is None else axis, reverse=True)
             combine = np.frompyfunc(scalar_op, 2, 1).reduce
-            return reduce(lambda array, each: _symbols(combine(array, each)), axes, x[0])
+            terms = _typed(x[0], dtype)
+            return reduce(lambda array, each: _symbols(combine(array, each)), axes, terms)
         case DimShuffle():
             moved = x[0].transpose(op.shuffle + op.drop)
             return np.expand_dims(moved.reshape(moved.shape[: len(op.shuffle)]), op.augment)
@@ -93,7 +104,7 @@ def unroll(inputs: list[Any], output: Any) -> tuple[list[list[Variable]], list[V
         if len(node.outputs) > 1:
             raise NotImplementedError(node.op)
         if symbolic and not isinstance(node.op, Shape | Shape_i):
-            result = _symbols(_apply(node, x))
+            result = _typed(_apply(node, x), node.outputs[0].dtype)
         else:
             storage: list[list[Any]] = [[None]]
             node.op.perform(node, x, storage)
@@ -101,8 +112,17 @@ def unroll(inputs: list[Any], output: Any) -> tuple[list[list[Variable]], list[V
         if np.size(result) > MOST_SCALARS:
             raise NotImplementedError("an intermediate tensor is large")
         values[node.outputs[0]] = result
-    scalars = [ps.cast(each, "float64") for each in _symbols(values[output]).flat]
+    scalars = list(_typed(values[output], "float64").flat)
+    if _guards_a_branch(scalars):
+        raise NotImplementedError("only PyTensor's rewrites keep NaN out of such a gradient")
     return [list(values[each].flat) for each in inputs], _with_distinct_uses(scalars)
+
+
+def _guards_a_branch(outputs: list[Variable]) -> bool:
+    """Whether a switch may be hiding a value that is not finite, as of a root or a quotient."""
+    switches = [node for node in toposort(outputs) if isinstance(node.op, ps.Switch)]
+    branches = [x for node in switches for x in node.inputs[1:]]
+    return not all(isinstance(node.op, _FINITE) for node in toposort(branches))
 
 
 def _with_distinct_uses(outputs: list[Variable]) -> list[Variable]:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import check_gradient, value
+from tests.helpers import check_gradient, final, value
 
 K = pt.dscalar("k")
 
@@ -31,6 +31,8 @@ SMALL = {
     "switch": lambda t, u: pt.switch((u > 1.2) & (t < 9), K * abs(u), pt.maximum(u, 0.7)),
     "set": lambda t, u: pt.zeros(4)[1:-1].set(K * pt.diff(u, 2))[[0, 0]].inc(u[:2]),
     "reshape": lambda t, u: K * pt.sigmoid(u.reshape((2, 2)).T.ravel()) * u.prod(),
+    "counted": lambda t, u: K * u * (u > 0.6).sum() + (u > 0.6).mean() + pt.dot(u > 1, u > 0),
+    "guarded": lambda t, u: pt.switch(u > 1, K * pt.sqrt(u - 1), 0),
     "special": lambda t, u: K * pt.erf(u),
 }
 LARGE = {
@@ -53,6 +55,21 @@ def test_value_and_gradient(name):
     point = {K: np.array(0.8), u0: start}
     assert_allclose(value(u, point)[0], value(u0 + 0.5 * direct, point), rtol=1e-12)
     check_gradient(u, point)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda t, u: np.dot(u, u) * u, lambda t, u: np.dot(np.eye(2), 2 * u)]
+)
+def test_numpy_functions_that_misread_a_tensor_are_refused(f):
+    with pytest.raises(TypeError, match="NumPy's dot"):
+        pmpdae.PDAE(np.eye(2), f=f, u0=[1, 2])
+    assert not hasattr(pt.TensorVariable, "__array_function__")
+
+
+def test_a_table_of_the_state():
+    cooling = pmpdae.interpolate([280, 300], [0, -20])
+    problem = pmpdae.PDAE([[0]], f=lambda t, u: cooling(u), u0=[290])
+    assert_allclose(final(problem, pmpdae.ImplicitEuler(0.25)), 280 + 10 / 1.25**4)
 
 
 def test_scipy_matrix_in_f_gets_the_remedy():

@@ -109,3 +109,9 @@ THREE = {"A": np.eye(3), "u0": np.zeros(3), "g": None}
 def test_bad_input(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         decay(**changes)
+
+
+def test_a_large_state_does_not_excuse_the_residual_of_a_small_one():
+    with pytest.raises(ValueError, match=r"residual is -0\.0005"):
+        pmpdae.PDAE(np.eye(2), [0, 1], g=5e-4, u0=[101325, 0])
+    assert pmpdae.PDAE(np.eye(2), [0, 1], u0=np.sin([1, np.pi])).m == 1
