@@ -103,7 +103,15 @@ class Kernel:
         expose(self, declared, self._lower)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.load().entry_point(*arguments)
+        try:
+            return self.load().entry_point(*arguments)
+        except SystemError as error:  # a pending Ctrl-C strikes while Numba wraps the result
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
 
     def __reduce__(self) -> str:
         return str(self.function.__name__)  # pickled by name, as a function is

@@ -114,7 +114,7 @@ def _advance(run: Run, outcome: Vector) -> int:
         previous, size = size, norm(states[k + 1])
         surges = surges + 1 if size > 2 * max(growth, 1.0) * previous > 0 else 0
         growth = size / previous if previous > 0 else 1.0
-        if not size < 1e150 or (surges >= 3 and growth > 1e3):
+        if not size < 1e150 or (surges >= 3 and growth > 1e3 and system.f_uses_state):
             return BLOW_UP
     return OK if size < 1e150 else BLOW_UP
 

@@ -19,7 +19,8 @@ from pmpdae._kernels.vectors import add, assign, clear, dot, norm
 ITERATIONS = 100
 KRYLOV_SIZE = 100
 KRYLOV_TOLERANCE = 1e-5
-FULL_JACOBIAN_LIMIT = 1500
+FULL_JACOBIAN_LIMIT = 25_000  # states; probing it takes one evaluation of f for each
+MOST_ENTRIES = 2**22
 DIFFERENCE = 1e-6  # relative step of the finite differences
 
 
@@ -162,6 +163,55 @@ def _precondition(at: Linearisation, layout: Layout) -> None:
         at.preconditioner = factors
 
 
+@allocating_kernel
+def _precondition_fully(at: Linearisation) -> None:
+    """Factorise Z − h J, with the Jacobian probed column by column, and its zeros left out."""
+    system, n = at.system, at.state.size
+    room, size = min(n * n, MOST_ENTRIES), n + system.matrices.m
+    rows, columns, values = empty_indices(room), empty_indices(room), empty_rows(1, room)[0]
+    moved, value, count = at.work[0], at.work[1], 0
+    assign(1.0, at.state, moved)
+    for j in range(n):
+        if count + n > room:
+            return
+        moved[j] += DIFFERENCE * at.scale[j]
+        force(system, at.t, moved, value)
+        moved[j] = at.state[j]
+        for i in range(n):
+            if value[i] != at.value[i]:
+                rows[count], columns[count] = i, j
+                values[count] = (value[i] - at.value[i]) / (DIFFERENCE * at.scale[j])
+                count += 1
+    h = system.plan.step.beta
+    Z = saddle_entries(system.matrices, 1.0, h, count)
+    for k in range(count):
+        Z.rows[k], Z.columns[k], Z.values[k] = rows[k], columns[k], -h * values[k]
+    factors = factorize(Z, Layout(rows[:0], size if count > n * n // 8 else 0, size))
+    if factors.method != SINGULAR:
+        at.preconditioner = factors
+
+
+@allocating_kernel
+def _is_spurious(at: Linearisation, load: Vector, about: Vector, first: Vector) -> bool:
+    """Whether the root at.state is one that no solution reaches, as past the pole of u' = u³.
+
+    Such a root is far from the `first` Newton step, lies against the flow, and repels along the
+    way to it. A relaxation oscillator also jumps far, but with the flow, to a root that attracts.
+    """
+    n, work = at.state.size, zero_rows(3, load.size)
+    jump, flow, pull = work[0][:n], work[1], work[2]
+    assign(1.0, at.state, jump)
+    add(-1.0, about[:n], jump)
+    add(-1.0, jump, first)
+    if norm(first) <= 0.5 * norm(jump) or norm(jump) <= 1e-3 * norm(at.state):
+        return False
+    at.preconditioner = at.system.plan.step.factors
+    _correction(at, load, about, flow)
+    _apply(at, jump, pull)
+    aligned = 0.7 * math.sqrt(dot(jump, jump) * dot(pull[:n], pull))
+    return dot(jump, flow) < 0 and dot(jump, pull) > aligned
+
+
 @kernel
 def _measure(x: Vector, floor: float, scale: Vector) -> None:
     """scale = |x|, but no less than `floor` times its mean."""
@@ -189,7 +239,7 @@ def newton(
     state = about[:n] if transposed else x[:n]
     at = Linearisation(system, t, transposed, state, zeros(n), zeros(n), step.factors, work)
     assign(0.0 if transposed else 1.0, about[:n], x)
-    scale = zeros(n)
+    scale, first, full = zeros(n), zeros(n), False
 
     previous = math.inf
     for _ in range(ITERATIONS):
@@ -197,17 +247,19 @@ def newton(
         _measure(state, 1e-4, at.scale)
         # Each attempt pays for a better preconditioner. SuperLU's are dear, so it waits longer.
         for attempt in range(1 if layout.core and previous == math.inf else 0, 3):
-            if attempt == 1:
+            if attempt == 1 and not full:
                 _precondition(at, layout)
             elif attempt == 2 and n <= FULL_JACOBIAN_LIMIT:
-                layout = Layout(layout.place[:0], x.size, x.size)
-                _precondition(at, layout)
+                full = True
+                _precondition_fully(at)
             _correction(at, load, x, delta)
             assign(1.0, delta[:n], remainder)
             patience = (3 if layout.core else 25) if attempt == 0 else 30
             solved = _gmres(at, KRYLOV_SIZE if attempt == 2 else patience, delta)
             if solved:
                 break
+        if previous == math.inf:
+            assign(1.0, delta[:n], first)
 
         assign(1.0, x[:n], trial)
         add(1.0, delta[:n], trial)
@@ -217,6 +269,8 @@ def newton(
             break
         # Converged, or stalled at the rounding error of an ill-conditioned residual.
         if solved and (size < 1e-11 or 0.5 * previous < size < 1e-8):
+            if not transposed and _is_spurious(at, load, about, first):
+                break
             evaluate(system, t, about, transposed, trial, F)
             assign(1.0, load, x)
             add(step.beta, F[:n], x)

@@ -24,7 +24,7 @@ from pmpdae._kernels.memory import zero_rows
 from pmpdae._kernels.saddle import Matrices, Saddle, accumulate_saddle, factor_saddle
 from pmpdae._kernels.sparse import accumulate, multiply, multiply_transposed, row_sum
 from pmpdae._kernels.system import Plan
-from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe
+from pmpdae._kernels.vectors import add, assign, clear, largest, norm, scatter_probe
 
 GAMMA = 0.05
 TERMS = 28
@@ -46,22 +46,29 @@ PSI_1, PSI_2 = _series(1), _series(2)
 
 @allocating_kernel
 def _growth(saddle: Saddle) -> float:
-    """How far the Chebyshev polynomials of R M amplify a probe. About 1 for a real spectrum."""
+    """How far the Chebyshev polynomials of R M amplify a probe, as a complex spectrum makes them.
+
+    Each state is judged alone, or one wild mode would drown among many tame ones. Growth as the
+    square of the degree is left out: it comes from states of unlike size, and does no harm.
+    """
     if saddle.factors.method == SINGULAR:
         return math.inf
     n, M = saddle.matrices.n, saddle.matrices.M
-    work = zero_rows(3, n + saddle.matrices.m)
-    older, newer, x = work[0][:n], work[1][:n], work[2]
+    work = zero_rows(4, n + saddle.matrices.m)
+    older, newer, x, halfway = work[0][:n], work[1][:n], work[2], work[3]
     scatter_probe(newer)
-    start = norm(newer)
     for k in range(TERMS):
         clear(x)
         multiply(1.0, M, newer, x)
         solve(saddle.factors, x, False)
         for i in range(n):
             older[i] = (2.0 if k else 1.0) * (2.0 * x[i] - newer[i]) - older[i]
+            halfway[i] = max(halfway[i], abs(older[i]) if k < TERMS // 2 else 0.0)
         older, newer = newer, older
-    return (norm(older) + norm(newer)) / start
+    for i in range(n):
+        last = max(abs(older[i]), abs(newer[i]))
+        x[i] = last if last > 8 * halfway[i] else 0.0
+    return largest(x[:n]) if norm(newer) < 1e100 else math.inf
 
 
 @allocating_kernel
@@ -78,7 +85,7 @@ def fewest_substeps(matrices: Matrices, dt: float) -> int:
     while split < min(radius, 1e30):
         if not _growth(factor_saddle(matrices, 1.0, GAMMA * dt / split)) < 100 * TAME:
             fewest = int(min(split, 2.0 * MOST_SUBSTEPS))
-        split *= 256
+        split *= 64
     return fewest
 
 

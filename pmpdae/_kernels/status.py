@@ -18,13 +18,14 @@ CAUSES = {
         "with this dt: take a smaller dt"
     ),
     NO_CONVERGENCE: (
-        "Newton's iteration did not converge, so the implicit step may have no solution. The "
-        "solution may blow up here; otherwise take a smaller dt"
+        "Newton's iteration did not converge to a state that the solution can reach. It may blow "
+        "up here, or f may not be finite; otherwise take a smaller dt, and move any stiff linear "
+        "part of f into A"
     ),
     SINGULAR_MASS: "M is singular on ker B, or the rows of B are dependent",
     WILD_SPECTRUM: (
         "A grows or oscillates too fast for its exponential to be computed over one step. "
-        "Take a smaller dt, or Midpoint"
+        "Take a smaller dt or Midpoint, or give the states similar sizes"
     ),
     INCONSISTENT_START: (
         "u0 does not satisfy B u0 = g(t0). Correct u0, or pass project_u0=True to PDAE"

@@ -41,6 +41,15 @@ def norm(x: Vector) -> float:
 
 
 @kernel
+def largest(x: Vector) -> float:
+    """The maximum norm, or NaN."""
+    most = 0.0
+    for i in range(x.size):
+        most = max(most, abs(x[i]))
+    return most + 0.0 * norm(x)
+
+
+@kernel
 def scatter_probe(x: Vector) -> None:
     """Fill x with fixed, irregular numbers between -1/2 and 3/2, which excite every mode."""
     state = 12345

@@ -6,8 +6,8 @@ With P(u) = u + B⁻(g(t + τ) − B u), and ġ₀, ġ₁ the slopes at the two 
     V = Y + τ φ₂ M⁻¹ [f(t + τ, Y) − f(t, U) − M B⁻(ġ₁ − ġ₀) − A B⁻(g(t + τ) − g(t))]    RK2
 
 and either adds e − B⁻B e. The paper's B⁻ comes from A, and the last term then lies in the range of
-Bᵀ and has no effect. Where A is singular on ker B, B⁻ comes from M + γτA, and that term keeps the
-order.
+Bᵀ and has no effect. Where A is singular on ker B, or nearly so, B⁻ comes from M + γτA, and that
+term keeps the order.
 """
 
 from pmpdae._kernels.factors import SINGULAR, solve
@@ -40,11 +40,13 @@ from pmpdae._kernels.system import (
     force_state_pullback,
     stage_time,
 )
-from pmpdae._kernels.vectors import add, assign, clear, norm, scatter_probe
+from pmpdae._kernels.vectors import add, assign, clear, largest, scatter_probe
 from pmpdae._schemes.base import Scheme
 
 # Rows of a step's record. Those of each `evolve` follow.
 SLOPE, SLOPE_CHANGE, MOVE, EULER, NOISE, EVOLVE = range(6)
+
+LARGEST_LIFT = 200.0  # A's B⁻ may be this much larger than the other
 
 
 @allocating_kernel
@@ -54,7 +56,7 @@ def _lift_size(saddle: Saddle) -> float:
     multiply(1.0, saddle.matrices.B, x, x[saddle.matrices.n :])
     clear(x[: saddle.matrices.n])
     solve(saddle.factors, x, False)
-    return norm(x[: saddle.matrices.n])
+    return largest(x[: saddle.matrices.n])
 
 
 @allocating_kernel
@@ -62,9 +64,9 @@ def _prepare(matrices: Matrices, dt: float, stages: int) -> Plan:
     step = lift = factor_saddle(matrices, 1.0, GAMMA * dt)
     if matrices.m:
         steady = factor_saddle(matrices, 0.0, 1.0)
-        # Near a singular A its B⁻ is huge, and would cancel all digits.
+        # Near a singular A its B⁻ is huge, and the scheme's error grows with it.
         if steady.factors.method != SINGULAR and (
-            lift.factors.method == SINGULAR or _lift_size(steady) < 1e6 * _lift_size(lift)
+            lift.factors.method == SINGULAR or _lift_size(steady) < LARGEST_LIFT * _lift_size(lift)
         ):
             lift = steady
         if lift.factors.method == SINGULAR:

@@ -237,7 +237,9 @@ def calibrate(
         solutions.append(np.array([paths.Stepper(job).path(None) for job in jobs]))
     fine, u = solutions
     fit = Calibration(jobs, u, u - fine, scheme, draws, entropy_of(random_seed))
-    if not fit._used.any():
+    # The exponential schemes err by their series' twelve digits, of the state as it was.
+    start = np.array([np.abs(job.inputs.u0).max() for job in jobs])[:, None, None]
+    if not np.any(fit._used & (np.abs(u - fine) > 10 * ROUNDING * start)):
         raise ValueError(_EXACT)
 
     with progress(

@@ -102,6 +102,24 @@ def multiplier_slopes(problem: PDAE, grid: Grid) -> TensorVariable:
     return sample_g(problem, fold(grid.times + side * grid.nudge(grid.times)), slope=True)
 
 
+def _step_slopes(problem: PDAE, grid: Grid, g: TensorVariable) -> TensorVariable:
+    """ġ just inside the two ends of each step, given g on the grid.
+
+    Across a jump, or the kinks of a finer table, these say nothing of how g moves over the step,
+    and would throw the whole state off. Simpson's rule finds such a step, which takes its secant.
+    """
+    start, end = grid.points[:-1], grid.points[1:]
+    first, middle, last = (
+        sample_g(problem, fold(t), slope=True)
+        for t in (start + grid.nudge(start), (start + end) / 2, end - grid.nudge(end))
+    )
+    secant = (g[..., 1:, :] - g[..., :-1, :]) / np.float64(grid.dt)
+    size = abs(first) + abs(middle) + abs(last)
+    rough = abs((first + 4 * middle + last) / 6 - secant) > np.float64(1e-3) * size
+    pairs = pt.stack([pt.switch(rough, secant, each) for each in (first, last)], axis=-2)
+    return fold(pairs.reshape((*sizes(pairs)[:-3], 2 * sizes(start)[0], problem.m)))
+
+
 def discretise(problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1) -> Inputs:
     """The inputs of a solve without noise. `degree` is that of the interpolation in time."""
     points = grid.points
@@ -117,8 +135,7 @@ def discretise(problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1) ->
 
     slopes = pt.constant(np.empty((0, problem.m)))
     if scheme._uses_slopes and problem.m:
-        inside = [points[:-1] + grid.nudge(points[:-1]), points[1:] - grid.nudge(points[1:])]
-        slopes = sample_g(problem, fold(pt.stack(inside, axis=1).ravel()), slope=True)
+        slopes = _step_slopes(problem, grid, g[..., : sizes(points)[0], :])
 
     settings = np.zeros(loop.KEEP_RECORDS + 1)
     settings[[loop.T0, loop.DT, loop.DEGREE]] = problem.t0, scheme.dt, degree

@@ -1,16 +1,24 @@
 """Each scheme against the reference values, SciPy, and closed forms."""
 
 import dataclasses
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import spsolve
 
 import pmpdae
 from tests.helpers import all_references, all_schemes, final, radau, reference, value
+
+FINE = pmpdae.Midpoint(1e-4)
+exponential_schemes = pytest.mark.parametrize(
+    "Scheme", [pmpdae.ExponentialEuler, pmpdae.ExponentialRK2]
+)
 
 
 @all_schemes
@@ -98,6 +106,80 @@ def test_stiff_step_is_solved_to_convergence(Scheme, theta, rate, n):
     h = 0.1 * theta
     stage = np.array([np.roots([h * rate, 0, 1 + h, -x]).real.max() for x in u0])
     assert_allclose(final(problem, Scheme(0.1), 0.1), u0 + (stage - u0) / theta, rtol=1e-9)
+
+
+def test_stiff_f_that_couples_beyond_the_band_of_a():
+    n = 2000
+    L = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) * n**2
+    u0 = np.sin(np.linspace(0, np.pi, n)) ** 2
+    problem = pmpdae.PDAE(0 * L, f=lambda t, u: pmpdae.Operator(-L) @ u, u0=u0)
+    expected = spsolve((sp.eye_array(n) + 0.01 * L).tocsc(), u0)
+    assert_allclose(final(problem, pmpdae.ImplicitEuler(0.01), 0.01), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("Scheme", [pmpdae.ImplicitEuler, pmpdae.Midpoint])
+@pytest.mark.parametrize("n", [2, 300])
+def test_a_root_past_a_pole_is_no_solution(Scheme, n):
+    problem = pmpdae.PDAE(np.zeros((n, n)), f=lambda t, u: u**3, u0=np.linspace(1, 0.1, n))
+    with pytest.raises(pmpdae.SolverError, match=r"from t = 0\.4"):
+        final(problem, Scheme(0.01))
+
+
+def test_a_relaxation_oscillator_jumps_to_its_other_branch():
+    problem = pmpdae.PDAE([[0]], f=lambda t, u: 1e4 * (u - u**3 / 3 - t), u0=[3**0.5])
+    assert_allclose(final(problem, pmpdae.ImplicitEuler(0.01)), -2.1038, rtol=1e-4)
+
+
+@all_schemes
+def test_forcing_that_surges_is_no_blow_up(Scheme):
+    rain = pmpdae.interpolate([0, 1, 2, 3, 4, 40], [1e-6, 1e-6, 1e-5, 1e-3, 5, 5])
+    problem = pmpdae.PDAE([[1]], f=lambda t, u: rain(t), u0=[1e-6])
+    assert_allclose(final(problem, Scheme(1), 40), 5)
+
+
+ROUGH = {
+    "jump": lambda t: pt.switch(t > 0.1, 1.0, 0.0),
+    "root": pt.sqrt,
+    "finer table": pmpdae.interpolate(np.linspace(0, 1, 3001), np.arange(3001) % 7 / 100),
+}
+
+
+@exponential_schemes
+@pytest.mark.parametrize("name", ROUGH)
+def test_g_that_is_rough_within_a_step_counts_as_linear_there(Scheme, name):
+    A, ends = 400 * (2 * np.eye(21) - np.eye(21, k=1) - np.eye(21, k=-1)), np.eye(21)[[0, -1]]
+    grid = 1e-3 * np.arange(121)
+    rough, linear = (
+        pmpdae.PDAE(A, ends, g=lambda t, g=g: [g(t), 0], u0=np.zeros(21))
+        for g in (ROUGH[name], pmpdae.interpolate(grid, value(ROUGH[name](pt.as_tensor(grid)))))
+    )
+    end = 1e-3 if name == "root" else 0.11  # the root is smooth after its first step
+    assert_allclose(final(rough, Scheme(1e-3), end), final(linear, FINE, end), atol=1e-3)
+
+
+@exponential_schemes
+@pytest.mark.parametrize("b", [0.99, 0.9999, 1.0])
+def test_a_that_is_nearly_singular_on_ker_b(Scheme, b):
+    problem, times = pmpdae.models.fitzhugh_nagumo(b=b), np.arange(11)
+    found, accurate = (pmpdae.solve(problem, x, times).u for x in (Scheme(0.01), FINE))
+    assert abs(found - accurate).max() < 0.01**Scheme.order
+
+
+def test_a_fast_oscillation_among_many_modes_is_kept_or_refused():
+    L, kept = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(200, 200)) * 4e4, 0
+    for w in 10 ** np.arange(1, 8, 0.25):
+        problem = pmpdae.PDAE(sp.block_diag([[[0, -w], [w, 0]], L]), u0=np.eye(202)[0])
+        with suppress(pmpdae.SolverError):
+            found = final(problem, pmpdae.ExponentialEuler(1))[:2]
+            assert_allclose(found, [np.cos(w), -np.sin(w)], atol=1e-7)
+            kept += 1
+    assert kept >= 4
+
+
+def test_states_of_unlike_size_are_no_wild_spectrum():
+    spring = pmpdae.PDAE([[0, -1], [1e12, 0]], u0=[1, 0])
+    found = final(spring, pmpdae.ExponentialRK2(1e-7), 1e-6)
+    assert_allclose(found, [np.cos(1), -1e6 * np.sin(1)], rtol=1e-9)
 
 
 @all_schemes

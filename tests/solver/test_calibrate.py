@@ -59,3 +59,10 @@ def test_ensemble_that_blows_up():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         pmpdae.calibrate(decay(), pmpdae.Midpoint(0.1), **{"t_end": 1} | changes)
+
+
+def test_an_exponential_scheme_is_exact_on_a_linear_problem():
+    A = 2500 * (2 * np.eye(50) - np.eye(50, k=1) - np.eye(50, k=-1))
+    problem = pmpdae.PDAE(A, u0=abs(np.arange(50) - 25) < 10)
+    with pytest.raises(ValueError, match="already exact"):
+        pmpdae.calibrate(problem, pmpdae.ExponentialEuler(0.01), 0.5)

@@ -115,7 +115,8 @@ def test_singular_step():
         final(decay(-10.0), pmpdae.ImplicitEuler(0.1))
 
 
-def test_ctrl_c_stops_an_ensemble(request):
+@pytest.mark.parametrize("draws", [None, 2000])
+def test_ctrl_c_stops_a_long_run(request, draws):
     # A shell starts its background jobs with Ctrl-C ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
@@ -124,7 +125,7 @@ def test_ctrl_c_stops_an_ensemble(request):
     before, timer = threading.active_count(), threading.Timer(1, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        final(problem, scheme, 0.1, sigma=1, draws=2000, random_seed=0)  # an hour's work
+        final(problem, scheme, 5, sigma=1, draws=draws, random_seed=0)  # minutes for each path
     timer.join()
     assert threading.active_count() <= before
 
