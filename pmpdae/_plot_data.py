@@ -125,6 +125,13 @@ def sigma_draws(idata: xr.DataTree, record: Record, group: str = "posterior") ->
     return np.abs(values).reshape(values.shape[0] * values.shape[1], -1)
 
 
+def _stored_times(idata: xr.DataTree, record: Record) -> xr.DataArray | None:
+    for group in "constant_data", "posterior", "prior":
+        if (times := group_of(idata, group).get(record.times_variable or "")) is not None:
+            return times.isel(chain=0, draw=0, missing_dims="ignore")
+    return None
+
+
 def _on_grid(idata: xr.DataTree, record: Record, like: xr.DataArray) -> xr.DataArray | None:
     """The readings of an `Observed`, in the shape of its mean and with NaN in the gaps."""
     readings, grid = group_of(idata, "observed_data").get(record.name), np.full(like.shape, np.nan)
@@ -144,7 +151,7 @@ def _from_trace(idata: xr.DataTree, name: str | None, group: str) -> Paths:
             "pm.sample(var_names=...), or plot the result of pmpdae.predict."
         )
     values = group_of(idata, group)[variable]
-    stored = group_of(idata, "constant_data").get(record.times_variable or "")
+    stored = _stored_times(idata, record)
     times = (values[record.time_dim] if stored is None else stored).values
     if times.size != values.sizes[record.time_dim]:
         raise ValueError(

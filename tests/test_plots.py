@@ -4,6 +4,7 @@ import sys
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -12,6 +13,7 @@ from scipy import stats
 import pmpdae
 from pmpdae import plots
 from pmpdae._bayes.record import read_records
+from tests.helpers import decay
 from tests.report.traces import HOSTILE, LABELS, SCHEME, awkward
 
 PROBLEM, TIMES = pmpdae.models.heat(8), [0.1, 0.0, 0.05, 0.05]
@@ -165,3 +167,15 @@ def test_bad_input_is_named_before_a_figure_is_made(ensemble, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(ensemble)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("given", ["labels", "numbers", "computed"])
+def test_the_axis_has_the_times_whatever_their_labels(given):
+    labels = {"labels": ["early", "late"], "numbers": [0, 1], "computed": [30, 60]}[given]
+    with pm.Model(coords={"time": labels}):
+        times = pm.Data("minutes", labels) / 60 if given == "computed" else [0.5, 1]
+        problem, scheme = decay(pm.LogNormal("rate")), pmpdae.Midpoint(0.5)
+        pmpdae.Trajectory("u", problem, scheme, times, sigma=0, dims=("time", None))
+        idata = pm.sample_prior_predictive(5, random_seed=0, backend="FAST_COMPILE")
+    line = plots.plot_trajectory(idata, group="prior").axes[0].lines[0]
+    assert list(line.get_xdata()) == [0.5, 1]

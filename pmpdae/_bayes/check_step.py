@@ -31,14 +31,18 @@ def _distance(one: Vector, other: Vector) -> float:
     return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > 0.7 else math.inf
 
 
-def _reference_factor(densities: Densities, probes: Matrix) -> tuple[int, bool]:
-    """How far to divide the step for a solve as good as exact, and whether that was reached."""
+def _reference_factor(densities: Densities, probes: Matrix, jumps: bool) -> tuple[int, bool]:
+    """How far to divide the step for a solve as good as exact, and whether that was reached.
+
+    Several halvings in a row can move a jump to the same grid point, and agree on a wrong result.
+    """
+    finest = densities.exact(FINEST)(probes) if jumps else None
     fitted, factor = densities.finer(1)(probes), 2
     coarse = densities.exact(factor)(probes)
     while factor < FINEST:
         fine = densities.exact(2 * factor)(probes)
-        error = _distance(coarse, fine)
-        if error < max(0.05, 0.1 * _distance(fitted, fine)):
+        best = fine if finest is None else finest
+        if _distance(coarse, best) < max(0.05, 0.1 * _distance(fitted, best)):
             return factor, True
         factor, coarse = 2 * factor, fine
     return factor, False
@@ -134,7 +138,8 @@ def _estimate(
 ) -> tuple[Comparison | None, float, str | None]:
     """The comparison, the factor by which to divide the step, and any doubt about them."""
     spaced = densities.points[:: len(densities.points) // PROBES]
-    reference, converged = _reference_factor(densities, spaced)
+    jumps = any(each.problem._may_jump for each in solves)
+    reference, converged = _reference_factor(densities, spaced, jumps)
     if not converged:
         return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"
 

@@ -17,10 +17,23 @@ def active_model(what: str) -> pm.Model:
     return model
 
 
-def times_variable(model: pm.Model, times: Any) -> str | None:
+def _own_name(model: pm.Model, times: Any) -> str | None:
     """The name of `times` in the model, if it is a `pm.Data`."""
     name = getattr(times, "name", None)
     return name if isinstance(name, str) and model.named_vars.get(name) is times else None
+
+
+def register_times(name: str, times: Any, dim: str) -> str | None:
+    """The name of a variable that brings the times into the trace, unless `dim` has them."""
+    model, tensor = pm.modelcontext(None), as_times(times)
+    if own := _own_name(model, times):
+        return own
+    if not is_fixed(tensor):
+        return str(pm.Deterministic(f"{name}_times", tensor, dims=dim).name)
+    labels, present = np.asarray(model.coords[dim]), current_value(tensor)
+    if labels.dtype.kind in "iuf" and np.array_equal(labels, present):
+        return None
+    return str(pm.Data(f"{name}_times", present, dims=dim).name)
 
 
 def register_dims(
@@ -38,7 +51,7 @@ def register_dims(
             f"dims needs a name for time and one for the {last}, after the {len(batch)} of the "
             f"batch, but is {dims!r}. None stands for a default name."
         )
-    own = model.named_vars_to_dims.get(times_variable(model, times), (None,))[0]
+    own = model.named_vars_to_dims.get(_own_name(model, times), (None,))[0]
     defaults = [
         *(f"{prefix}_batch_{k}" for k in range(len(batch))),
         own or f"{prefix}_time",

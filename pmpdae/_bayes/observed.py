@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import active_model, register_dims, times_variable
+from pmpdae._bayes.dims import active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record
 from pmpdae._bayes.sensors import Sensors, as_noise_sd, as_readings, as_sensors
 from pmpdae._ops.extrapolate import labelled_richardson
@@ -119,7 +119,7 @@ def Observed(
         model.name_for(name), problem, scheme, times, sensors
     )
     batch = _batch_of(mean, problem, table)
-    noise = as_noise_sd(noise_sd, (*batch, present.size, count))
+    noise = as_noise_sd(noise_sd, (*batch, present.size, count), readings)
 
     dims = register_dims(name, dims, batch, times, "sensor", count)
     shape = (*batch, *sizes(exact), count)
@@ -142,7 +142,7 @@ def Observed(
         problem,
         scheme,
         time_dim=dims[-2],
-        times_variable=times_variable(model, times),
+        times_variable=register_times(name, times, dims[-2]),
         residual=residual.name if problem.m else None,
         mean=mean.name,
         error=error.name,

@@ -7,10 +7,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pmpdae._bayes.record import read_records
 from pmpdae._ops.label import Solve, find_solves
-from pmpdae._problem.evaluation import evaluate
+from pmpdae._problem.evaluation import evaluate, unknowns
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
@@ -19,6 +20,8 @@ def posterior_of(idata: Any) -> xr.Dataset:
             "idata must be the result of pm.sample, or of az.from_netcdf, with a posterior group, "
             f"but is {idata!r:.60}."
         )
+    if not {"chain", "draw"} <= set(idata["posterior"].dims):
+        raise ValueError("The posterior needs chain and draw. Select by lists: sel(chain=[0]).")
     return idata["posterior"].to_dataset()
 
 
@@ -44,8 +47,30 @@ def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
     return solves
 
 
+def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
+    """Solve one draw again. Returns the names of the data that this vouches for."""
+    posterior = posterior_of(idata).isel(chain=[0], draw=[0])
+    solves = [each for each in solves_of(model, idata) if each.name and each.role != "error"]
+    names = [each.name if each.role == "path" else f"{each.name}_mean" for each in solves]
+    stored = [model[name] for name in names if name in posterior and name in model.named_vars]
+    variables = unknowns(stored)
+    draw = [each[0, 0] for each in draws_of(variables, posterior, model)]
+    for x, now in zip(
+        stored, evaluate(stored, dict(zip(variables, draw, strict=True))), strict=True
+    ):
+        then = posterior[x.name].values[0, 0]
+        if then.shape != now.shape or np.abs(now - then).max() > 1e-4 * np.abs(then).max():
+            raise ValueError(
+                f"The model's '{x.name}' differs from the one that the trace was fitted to. Put "
+                "any changed data back with pm.set_data, or pass the model as it was fitted."
+            )
+    return {each.name for each in ancestors(stored, variables)}
+
+
 def require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
-    now = {x.name: x for x in model.data_vars}
+    # Posterior predictive sampling may have overwritten the trace's data, but not its solutions.
+    vouched = _require_same_solutions(model, idata)
+    now = {x.name: x for x in model.data_vars if x.name not in vouched}
     now |= {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
     for group in {"constant_data", "observed_data"} & set(idata.children):
         for name in now.keys() & idata[group].data_vars.keys():

@@ -135,12 +135,15 @@ def predict(
                 results[key][index] = value
             advance(1)
 
-    own = model.named_vars_to_dims.get(solve.name, ())[:-2]
-    leading = list(own) if len(own) == len(batch) else batch_dims(len(batch))
+    table = solve.name if solve.role == "path" else f"{solve.name}_mean"
+    *own, _, last = model.named_vars_to_dims.get(table, (None, None))
+    usable = len(own) == len(batch) and {"time", "state", "constraint"}.isdisjoint(own)
+    leading = own if usable else batch_dims(len(batch))
+    labels = model.coords.get(last) if solve.role == "path" else None
     coords = {dim: posterior[dim] for dim in ("chain", "draw", *leading) if dim in posterior.coords}
     coords |= {
         "time": times.astype(float),
-        "state": np.arange(problem.n),
+        "state": np.arange(problem.n) if labels is None else list(labels),
         "constraint": np.arange(problem.m),
     }
     dims = ("chain", "draw", *leading, "time")

@@ -35,7 +35,7 @@ class Record:
     n: int
     m: int
     time_dim: str
-    times_variable: str | None = None  # in constant_data, if the times are no coordinate
+    times_variable: str | None = None  # if the times are not the labels of `time_dim`
     residual: str | None = None  # the worst relative |B u − g| of each draw
     xi: str | None = None
     sigma: str | None = None  # if it is sampled

@@ -65,11 +65,15 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
     if not noise:
         return noise
     exact = _replace_solves(list(terms.values()), _stand_in)
-    for variable, term in zip(terms, exact, strict=True):
-        found = set(unknowns([term]))
-        is_prior = variable in model.potentials and found <= noise
-        if not is_prior and model.rvs_to_values.get(variable) not in noise:
-            noise -= found
+    inputs = {x: set(unknowns([term])) for x, term in zip(terms, exact, strict=True)}
+    for variable in reversed(model.free_RVs):  # children first, to reach their hyperpriors
+        if model.rvs_to_values[variable] in noise:
+            noise |= inputs[variable]
+    for _ in range(len(noise)):
+        for variable, found in inputs.items():
+            is_prior = variable in model.potentials and found <= noise
+            if not is_prior and model.rvs_to_values.get(variable) not in noise:
+                noise -= found
     return noise
 
 

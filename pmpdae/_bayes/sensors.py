@@ -87,7 +87,11 @@ def _with_nan(table: Any) -> Any:
     return table
 
 
-def as_noise_sd(noise_sd: Any, shape: tuple[int, ...]) -> TensorVariable:
+def as_noise_sd(noise_sd: Any, shape: tuple[int, ...], readings: Any) -> TensorVariable:
+    if isinstance(readings, np.ndarray) and not is_symbolic(noise_sd):
+        noise_sd = as_array("noise_sd", noise_sd, gaps=True)
+        if noise_sd.shape == readings.shape:  # a gap needs none
+            noise_sd[np.isnan(readings) & np.isnan(noise_sd)] = 1.0
     tensor = as_tensor("noise_sd", noise_sd)
     present = current_value(tensor)
     if present is not None and np.any(present <= 0):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import active_model, register_dims, times_variable
+from pmpdae._bayes.dims import active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
@@ -105,7 +105,7 @@ class Trajectory:
             problem,
             scheme,
             time_dim=dims[-2],
-            times_variable=times_variable(model, times),
+            times_variable=register_times(name, times, dims[-2]),
             residual=getattr(residual, "name", None),
             xi=getattr(xi, "name", None),
             **_describe_sigma(name, sigma, scale, calibration),

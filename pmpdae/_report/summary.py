@@ -50,7 +50,9 @@ def _suspects(draws: Any) -> Any:
 @np.errstate(all="ignore")  # constant entries divide zero by zero
 def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
     noise = {record.xi for record in records}
-    solved = {name for r in records for name in (r.name, r.mean, r.error, r.residual)}
+    solved = {
+        name for r in records for name in (r.name, r.mean, r.error, r.residual, r.times_variable)
+    }
     rows, columns = [], []
     for name, variable in sorted(posterior.data_vars.items(), key=lambda item: str(item[0])):
         if name in solved or variable.dtype.kind not in "biuf" or not variable.size:

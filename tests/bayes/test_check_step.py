@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from scipy.special import softmax
 
 import pmpdae
-from tests.helpers import shared_file
+from tests.helpers import shared_file, value
 
 TIMES = np.array([0.25, 0.5, 0.75, 1.0])
 RATES = np.linspace(0.2, 4, 20001)
@@ -286,3 +286,43 @@ def test_soil_at_one_hour(Scheme, ok):
     assert check.ok == ok
     expected = ([8.79, 16.25] - best.x) / np.sqrt(np.diag(covariance))
     np.testing.assert_allclose(check.shift["kappa"], expected, atol=0.2)
+
+
+@pytest.mark.parametrize("jump, ok", [(0.5, True), (0.505, False)])
+def test_a_jump_that_several_halvings_misplace_alike(jump, ok):
+    times = np.linspace(0.1, 2, 20)
+    y = (1 - np.exp(-np.minimum(times, jump))) * np.exp(-np.maximum(times - jump, 0))
+    with pm.Model() as model:
+        power = pm.Flat("power")
+        heater = pmpdae.PDAE([[1]], f=lambda t, u: pt.switch(t < jump, power, 0), u0=[0])
+        pmpdae.Observed("y", heater, pmpdae.Midpoint(0.1), times, noise_sd=0.002, observed=y)
+    fitted = value(model["y_mean"], {power: 1.0})[:, 0]
+    mean, sd = fitted @ y / (fitted @ fitted), 0.002 / np.linalg.norm(fitted)
+    assert (abs(mean - 1) < sd) == ok
+    idata = trace(power=np.random.default_rng(0).normal(mean, sd, 1000))
+    assert pmpdae.check_step(idata, model).ok == ok
+
+
+def test_a_hyperprior_on_sigma_is_no_parameter():
+    rate, _ = on_grid(lambda dt: LIKELIHOODS["normal"][1](euler(RATES, dt)), 0)
+    with pm.Model() as model:
+        sigma, problem = pm.LogNormal("sigma", pm.Normal("mu")), falling(pm.LogNormal("rate"))
+        u = pmpdae.Trajectory("u", problem, pmpdae.Midpoint(1 / 64), TIMES, sigma=sigma)
+        LIKELIHOODS["normal"][0](u[:, 0])
+    mu, xi = np.random.default_rng(0).normal(size=2000), np.zeros((2000, 64, 1))
+    check = pmpdae.check_step(trace(rate=rate, mu=mu, sigma=np.exp(mu), u_xi=xi), model)
+    assert (check.status, list(check.shift)) == ("ok", ["rate"])
+
+
+def test_data_that_a_forecast_overwrote_in_the_trace_are_not_trusted():
+    idata, model, shift = fit(0.125)
+    rate = idata.posterior["rate"].values.ravel()
+    idata = trace(rate=rate, u=euler(rate, 0.125)[..., None])
+    pm.set_data({"start": 0.5}, model)
+    pm.sample_posterior_predictive(
+        idata, model, extend_inferencedata=True, random_seed=0, backend="FAST_COMPILE"
+    )
+    with pytest.raises(ValueError, match="'u' differs"):
+        pmpdae.check_step(idata, model)
+    pm.set_data({"start": 1.0}, model)
+    assert pmpdae.check_step(idata, model).shift["rate"] == pytest.approx(shift, rel=0.07)

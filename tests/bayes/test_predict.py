@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -87,3 +88,17 @@ def test_bad_input():
     del idata["posterior"]["u_xi"]
     with pytest.raises(ValueError, match="no draws of 'u_xi'"):
         pmpdae.predict(idata, "u", np.array(TIMES), build())
+
+
+def test_labels_are_kept_also_with_gaps():
+    readings, dims = np.ones((2, 2, 2)), ("wood", None, "side")
+    readings[0, 0, 0] = np.nan
+    with pm.Model(coords={"wood": ["oak", "pine"], "side": ["left", "right"]}) as model:
+        solve = decay(pm.LogNormal("rate", dims="wood")), pmpdae.Midpoint(0.01), [0.5, 1]
+        pmpdae.Trajectory("u", *solve, sigma=0, dims=dims)
+        pmpdae.Observed("y", *solve, noise_sd=0.1 * readings, observed=readings, dims=dims)
+    idata = az.from_dict({"posterior": {"rate": np.array([[[1.0, 2.0]]])}}, dims={"rate": ["wood"]})
+    idata.posterior.coords["wood"] = ["oak", "pine"]
+    u, y = (pmpdae.predict(idata, name, [1], model).u.sel(wood="pine") for name in "uy")
+    found = [u.sel(state="right").item(), y.sel(state=1).item()]
+    assert_allclose(found, np.sin(1) / 2 - np.exp(-2), rtol=1e-3)
