@@ -58,5 +58,5 @@ def test_dask_workers_give_the_same_result(quick):
     )
     with cluster, distributed.Client(cluster) as client:
         found = run(["coverage"], settings=QUICK_SETTINGS, sets=200, executor=client.get_executor())
-    expected = pd.read_csv(quick / "coverage.csv")
-    pd.testing.assert_frame_equal(found["coverage"], expected, rtol=1e-12, atol=0)
+    expected = (quick / "coverage.csv").read_text(encoding="utf-8")  # holds every digit
+    assert found["coverage"].to_csv(index=False).splitlines() == expected.splitlines()
