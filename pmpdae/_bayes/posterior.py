@@ -55,11 +55,11 @@ def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
     stored = [model[name] for name in names if name in posterior and name in model.named_vars]
     variables = unknowns(stored)
     draw = [each[0, 0] for each in draws_of(variables, posterior, model)]
-    for x, now in zip(
-        stored, evaluate(stored, dict(zip(variables, draw, strict=True))), strict=True
-    ):
+    again = evaluate(stored, dict(zip(variables, draw, strict=True)))
+    for x, now in zip(stored, again, strict=True):
         then = posterior[x.name].values[0, 0]
-        if then.shape != now.shape or np.abs(now - then).max() > 1e-4 * np.abs(then).max():
+        tolerance = 1e-4 * np.abs(np.nan_to_num(then)).max()
+        if then.shape != now.shape or not np.allclose(now, then, 0, tolerance, equal_nan=True):
             raise ValueError(
                 f"The model's '{x.name}' differs from the one that the trace was fitted to. Put "
                 "any changed data back with pm.set_data, or pass the model as it was fitted."

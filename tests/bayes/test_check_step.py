@@ -326,3 +326,11 @@ def test_data_that_a_forecast_overwrote_in_the_trace_are_not_trusted():
         pmpdae.check_step(idata, model)
     pm.set_data({"start": 1.0}, model)
     assert pmpdae.check_step(idata, model).shift["rate"] == pytest.approx(shift, rel=0.07)
+
+
+def test_changed_data_on_which_the_solve_fails_are_not_taken_for_the_fitted_ones():
+    idata, model, _ = fit(0.125)
+    rate = idata.posterior["rate"].values.ravel()
+    pm.set_data({"start": 1e200}, model)
+    with pytest.raises(ValueError, match="'u' differs"):
+        pmpdae.check_step(trace(rate=rate, u=euler(rate, 0.125)[..., None]), model)
