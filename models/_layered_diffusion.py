@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import as_array, as_tensor
-from pmpdae._problem.evaluation import current_value, shape_of
+from pmpdae._problem.arrays import as_array, as_tensor, require_positive
+from pmpdae._problem.evaluation import shape_of
 from pmpdae._problem.operator import Operator
 from pmpdae._problem.pdae import PDAE
 
@@ -48,8 +48,7 @@ def layered_diffusion(
         raise ValueError(
             f"{cuts.size + 1} layers need as many diffusivities, not {shape_of(kappa)}."
         )
-    if (present := current_value(kappa)) is not None and np.any(present <= 0):
-        raise ValueError(f"diffusivities must be positive, but holds {present.min():g}.")
+    require_positive("diffusivities", kappa)
 
     # Between two nodes, the layers' resistances lie in series.
     thickness = np.diff(np.clip(edges, x[:-1, None], x[1:, None]), axis=1)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic
+from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic, require_positive
 from pmpdae._problem.evaluation import current_value, shape_of
 from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
 
@@ -93,9 +93,7 @@ def as_noise_sd(noise_sd: Any, shape: tuple[int, ...], readings: Any) -> TensorV
         if noise_sd.shape == readings.shape:  # a gap needs none
             noise_sd[np.isnan(readings) & np.isnan(noise_sd)] = 1.0
     tensor = as_tensor("noise_sd", noise_sd)
-    present = current_value(tensor)
-    if present is not None and np.any(present <= 0):
-        raise ValueError(f"noise_sd must be positive, but holds {present.min():g}.")
+    require_positive("noise_sd", tensor)
     own = shape_of(tensor)
     pairs = zip(own[::-1], shape[::-1], strict=False)
     if len(own) > len(shape) or any(size not in (None, 1, full) for size, full in pairs):

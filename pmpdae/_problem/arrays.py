@@ -65,6 +65,12 @@ def require_finite(name: str, array: NDArray[np.float64]) -> None:
         )
 
 
+def require_positive(name: str, tensor: TensorVariable) -> None:
+    """As far as its value is known now."""
+    if (present := current_value(tensor)) is not None and np.any(present <= 0):
+        raise ValueError(f"{name} must be positive, but holds {present.min():g}.")
+
+
 def as_tensor(name: str, value: Any) -> TensorVariable:
     """A float64 tensor. The items of a symbolic list are stacked after any batch dimensions."""
     if not is_symbolic(value):

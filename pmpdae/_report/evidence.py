@@ -89,7 +89,6 @@ def predictive_draws(idata: xr.DataTree, model: pm.Model) -> xr.Dataset:
     posterior = posterior_of(idata)
     stride = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // PREDICTIVE_DRAWS)
     # PyMC would draw afresh, from the prior, whatever the trace lacks or new data bear on.
-    solves_of(model, idata)
     draws_of(model.free_RVs, posterior, model)
     require_same_data(model, idata)
     thinned = posterior.isel(draw=slice(None, None, stride))

@@ -31,11 +31,6 @@ def members(inputs: Inputs, batch: tuple[int, ...]) -> Iterator[Inputs]:
         yield Inputs(*map(writable, inputs[:SHARED]), *own)
 
 
-def numeric_batch(inputs: Inputs) -> tuple[int, ...]:
-    shapes = [x.shape[: x.ndim - core] for x, core in zip(inputs, CORE_NDIMS, strict=True)]
-    return np.broadcast_shapes(*shapes)
-
-
 def given_noise(scale: Any, xi: Matrix) -> Noise:
     return lambda start, stop: rows_of(scale, start, stop) * xi[start:stop]
 

@@ -54,3 +54,8 @@ def test_gradients_reach_each_layer():
 def test_bad_arguments_are_named(nodes, diffusivities, interfaces, message):
     with pytest.raises(ValueError, match=message):
         layered_diffusion(nodes, diffusivities, interfaces, boundary=0.0, u0=np.zeros(3))
+
+
+def test_a_diffusivity_must_be_positive():
+    with pytest.raises(ValueError, match="diffusivities must be positive, but holds 0"):
+        pmpdae.models.layered_diffusion([0, 1, 2], [1, 0], [1], boundary=0, u0=np.zeros(3))
