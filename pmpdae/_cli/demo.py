@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde
 
 import pmpdae
-from pmpdae._plot_style import INK, styled
 from pmpdae._report.evidence import predictive_draws
 from pmpdae._report.files import atomic
 from pmpdae._solver.calibrate import Calibration
 from pmpdae.models import heat
+from pmpdae.plots._style import INK, styled
 
 NODES, STEPS, KAPPA, NOISE_SD = 20, 16, 1.0, 0.01
 SENSORS, TIMES = [2, 4, 7, 12, 15], np.array([0.025, 0.05, 0.075, 0.1])

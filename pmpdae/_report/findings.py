@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from pmpdae._bayes.record import Record
-from pmpdae._plot_data import sigma_draws, sigma_prior
 from pmpdae._report.evidence import Evidence, reason
+from pmpdae.plots._trace import sigma_draws, sigma_prior
 
 type Level = Literal["good", "neutral", "caution", "bad"]
 

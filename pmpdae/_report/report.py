@@ -12,12 +12,12 @@ import pymc as pm
 import xarray as xr
 
 from pmpdae._bayes.posterior import model_of
-from pmpdae._plot_style import STYLE
 from pmpdae._report.blocks import Block, Gap
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
 from pmpdae._report.findings import findings, headline
 from pmpdae._report.sections import SECTIONS
+from pmpdae.plots._style import STYLE
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("pmpdae._report", "."),

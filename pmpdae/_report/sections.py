@@ -10,12 +10,12 @@ from arviz_stats.base import array_stats
 
 from pmpdae import plots
 from pmpdae._bayes.record import Record
-from pmpdae._plot_data import entry_name, paths_of, spread_over
-from pmpdae._plot_style import literal
 from pmpdae._report.blocks import Block, Gap, Table, arviz_tile, number, picture, tile
 from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.findings import WORST_R_HAT
 from pmpdae._report.summary import CI_PROB, LARGE, as_chains
+from pmpdae.plots._paths import entry_name, paths_of, spread_over
+from pmpdae.plots._style import literal
 
 SAMPLES = ["chain", "draw"]
 MOST_ROWS, MOST_TILES, MOST_READINGS, MOST_SOLVES = 60, 6, 150, 4

@@ -10,7 +10,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from pmpdae._bayes.record import Record
-from pmpdae._plot_data import entry_name, spread_over
+from pmpdae.plots._paths import entry_name, spread_over
 
 CI_PROB = 0.9
 LARGE = 100  # an array with more entries is screened, and only some get ArviZ's diagnostics

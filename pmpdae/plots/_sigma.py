@@ -1,0 +1,116 @@
+"""The solver's noise: its calibration, and the posterior of its scale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure, SubFigure
+from scipy.interpolate import CubicSpline
+from scipy.stats import gaussian_kde
+
+from pmpdae._plot_style import legend, literal, panels, styled
+from pmpdae._solver.calibrate import Calibration
+from pmpdae.plots._paths import paths_of, spread_over
+from pmpdae.plots._trace import record_of, sigma_draws, sigma_prior
+
+
+def _require_calibration(calibration: Any) -> None:
+    if not isinstance(calibration, Calibration):
+        raise TypeError(f"calibration must come from pmpdae.calibrate, but is {calibration!r:.60}.")
+
+
+def plot_calibration(
+    calibration: Calibration, *, figure: Figure | SubFigure | None = None
+) -> Figure:
+    """log π(σ) within a factor of ten of σ*, and π(σ) near its peak. It runs a few ensembles."""
+    _require_calibration(calibration)
+    knots, values = calibration._curve()
+    curve, star = (
+        CubicSpline(knots, values - calibration.logp(calibration.sigma)),
+        calibration.sigma,
+    )
+    wide = np.linspace(np.log(star / 10), min(np.log(star * 10), knots[-1]), 4001)
+    peak = wide[curve(wide) > curve(wide).max() - 8]
+
+    with styled() as (colour, mark, *_):
+        figure, axes = panels(figure, 2, width=4.2)
+        axes[0].semilogx(np.exp(wide), curve(wide), color=colour)
+        axes[0].set(title="Calibration curve", ylabel="log π(σ) − log π(σ*)")
+        axes[1].plot(np.exp(peak), np.exp(curve(peak)), color=colour)
+        axes[1].set(title=f"Near σ* = {star:.3g}", ylabel="π(σ) / π(σ*)")
+        for ax in axes:
+            ax.axvline(star, color=mark, linestyle="--")
+            ax.set_xlabel("σ")
+    return figure
+
+
+def plot_spread(
+    calibration: Calibration,
+    *,
+    states: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """The ensemble's standard deviation at σ*, against the indicator E = u(dt) − u(dt / 2).
+
+    `states` and `coords` are as for `plot_trajectory`.
+    """
+    _require_calibration(calibration)
+    spread, error = (
+        paths_of(each.rename("u"), None, coords)
+        for each in (calibration.spread, calibration.indicator)
+    )
+    places = spread.places(states)
+    with styled() as (colour, mark, *_):
+        figure, axes = panels(figure, len(places))
+        for ax, place in zip(axes, places, strict=True):
+            times, (sd,) = spread.at(place)
+            label = f"± sd at σ* = {calibration.sigma:.3g}"
+            ax.fill_between(times, -sd, sd, color=colour, alpha=0.3, linewidth=0, label=label)
+            marker = "." * (times.size < 20)
+            ax.plot(times, error.at(place)[1][0], color=mark, marker=marker, label="indicator E")
+            ax.set(title=literal(spread.title(place), 30), xlabel="time")
+        legend(axes)
+    return figure
+
+
+def plot_sigma(
+    idata: xr.DataTree,
+    name: str | None = None,
+    *,
+    calibration: Calibration | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure:
+    """The prior and the posterior of a `Trajectory`'s σ, on a log scale, with σ* marked.
+
+    The trace knows σ* from a `CalibratedSigma` or from `Trajectory(..., calibration=)`;
+    otherwise pass `calibration`. An array σ shows up to eight of its entries.
+    """
+    record = record_of(idata, name)
+    prior, draws = sigma_prior(idata, record), sigma_draws(idata, record)
+    if draws is None:
+        raise ValueError(f"The trace has no draws of σ for '{record.name}'. Give σ a prior.")
+    if calibration is not None:
+        _require_calibration(calibration)
+    star = calibration.sigma if calibration else record.sigma_star
+
+    with styled() as (colour, mark, *_):
+        figure, (ax,) = panels(figure, 1)
+        curves = [] if prior is None else [("prior", prior, "0.6")]
+        curves += [("posterior", draws[:, k], colour) for k in spread_over(draws.shape[1], 8)]
+        for label, values, shade in curves:
+            logs = np.log(values[values > 0])
+            if logs.size == 0 or np.ptp(logs) < 1e-12:
+                ax.axvline(values.max(), color=shade, label=label)
+                continue
+            low, high = np.quantile(logs, [0.001, 0.999])
+            x = np.linspace(low - logs.std(), high + logs.std(), 200)
+            density = gaussian_kde(logs, 0.22)(x)  # one bandwidth, so that widths compare
+            ax.plot(np.exp(x), density, color=shade, label=label)
+            ax.fill_between(np.exp(x), density, color=shade, alpha=0.2, linewidth=0)
+        if star:
+            ax.axvline(star, color=mark, linestyle="--", label=f"σ* = {star:.3g}")
+        ax.set(xscale="log", xlabel=literal(record.sigma), ylabel="density of log σ", ylim=0)
+        legend([ax])
+    return figure
