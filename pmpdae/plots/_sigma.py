@@ -9,9 +9,9 @@ from matplotlib.figure import Figure, SubFigure
 from scipy.interpolate import CubicSpline
 from scipy.stats import gaussian_kde
 
-from pmpdae._plot_style import legend, literal, panels, styled
 from pmpdae._solver.calibrate import Calibration
 from pmpdae.plots._paths import paths_of, spread_over
+from pmpdae.plots._style import legend, literal, panels, styled
 from pmpdae.plots._trace import record_of, sigma_draws, sigma_prior
 
 
