@@ -17,12 +17,13 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._problem import checks
 from pmpdae._problem.arrays import as_array, as_tensor, batch_shape, is_single, is_symbolic
-from pmpdae._problem.closure import Closure, trace
+from pmpdae._problem.closure import Closure
 from pmpdae._problem.evaluation import current_value, probe, shape_of, unknowns
 from pmpdae._problem.force import Force, no_force, split_force
 from pmpdae._problem.layout import pack_structure
 from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
 from pmpdae._problem.table import Lookup
+from pmpdae._problem.tracing import trace
 
 _JUMPING = (ps.LT, ps.LE, ps.GT, ps.GE, ps.Sign, ps.Floor, ps.Ceil, ps.Trunc, ps.Mod, ps.IntDiv)
 

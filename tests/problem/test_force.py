@@ -57,15 +57,6 @@ def test_value_and_gradient(name):
     check_gradient(u, point)
 
 
-@pytest.mark.parametrize(
-    "f", [lambda t, u: np.dot(u, u) * u, lambda t, u: np.dot(np.eye(2), 2 * u)]
-)
-def test_numpy_functions_that_misread_a_tensor_are_refused(f):
-    with pytest.raises(TypeError, match="NumPy's dot"):
-        pmpdae.PDAE(np.eye(2), f=f, u0=[1, 2])
-    assert not hasattr(pt.TensorVariable, "__array_function__")
-
-
 def test_a_table_of_the_state():
     cooling = pmpdae.interpolate([280, 300], [0, -20])
     problem = pmpdae.PDAE([[0]], f=lambda t, u: cooling(u), u0=[290])

@@ -96,7 +96,7 @@ THREE = {"A": np.eye(3), "u0": np.zeros(3), "g": None}
         ({"f": lambda t, u: u[5]}, r"f\(t, u\)"),
         ({"f": lambda t, u: u if t < 1 else -u}, r"(?s)f\(t, u\).*pt.switch"),
         ({"f": lambda t, u: math.sin(t) * u}, r"(?s)f\(t, u\).*pt.sin"),
-        ({"f": lambda t, u: np.interp(t, [0, 1], [0, 1]) * u}, r"(?s)pmpdae.interpolate"),
+        ({"f": lambda t, u: np.float64(t) * u}, r"(?s)pmpdae.interpolate"),
         ({"f": lambda t, u: np.nan * u}, "f.*NaN"),
         ({"f": lambda u: u}, r"f\(t, u\)"),
         ({"f": lambda t, u: None}, "returned None"),
