@@ -5,11 +5,11 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from pmpdae import models
-from pmpdae._bayes.check_step import check_step
 from pmpdae._bayes.observed import Observed
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.sigma import CalibratedSigma
 from pmpdae._bayes.trajectory import Trajectory
+from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import extrapolate
 from pmpdae._ops.integrate import integrate

@@ -6,9 +6,9 @@ from functools import cached_property
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.check_step import check_step
 from pmpdae._bayes.posterior import draws_of, posterior_of, require_same_data, solves_of
 from pmpdae._bayes.record import Record, read_records
+from pmpdae._check.check_step import check_step
 from pmpdae._report.summary import Summary, summarise
 from pmpdae.plots._trace import group_of
 

@@ -9,11 +9,11 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from pmpdae._bayes import reweighting
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data, solves_of
-from pmpdae._bayes.refinement import Densities
-from pmpdae._bayes.reweighting import Sample
-from pmpdae._bayes.verdict import Comparison, StepCheck, judge
+from pmpdae._check import reweighting
+from pmpdae._check.refinement import Densities
+from pmpdae._check.reweighting import Sample
+from pmpdae._check.verdict import Comparison, StepCheck, judge
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.label import Solve
 from pmpdae._solver.solve import entropy_of, require_count

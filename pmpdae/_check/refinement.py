@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pmpdae._bayes.posterior import draws_of
-from pmpdae._bayes.reweighting import Density, Slope
+from pmpdae._check.reweighting import Density, Slope
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import solution

@@ -1,0 +1,1 @@
+"""The step check: how far would an exact solver move the posterior?"""
