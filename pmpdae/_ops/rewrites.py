@@ -3,17 +3,15 @@
 import importlib
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
-from pytensor.graph.traversal import ancestors
 
 from pmpdae._kernels.loop import KEEP_RECORDS
 from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate
 from pmpdae._ops.label import Label
+from pmpdae._ops.rejection import RejectFailures
 from pmpdae._problem.table import Lookup
 from pmpdae._solver.inputs import Inputs
 
@@ -29,21 +27,6 @@ class DropLabels(GraphRewriter):
         for node in _nodes(fgraph, Label):
             if node in fgraph.apply_nodes:
                 fgraph.replace(node.outputs[0], node.inputs[0], reason="drop label")
-
-
-class RejectFailures(GraphRewriter):
-    """Turn the NaN of a failed solve into a log density of −∞.
-
-    Most samplers reject either, but a NaN would spoil the weights of all of SMC's particles.
-    """
-
-    def apply(self, fgraph: FunctionGraph) -> None:
-        solves = [node.outputs[0] for node in _nodes(fgraph, Integrate)]
-        for node in _nodes(fgraph, CheckParameterValue) if solves else []:
-            logp = node.inputs[0]
-            if node.op.can_be_replaced_by_ninf and not set(solves).isdisjoint(ancestors([logp])):
-                guarded = pt.switch(pt.isnan(logp), np.array(-np.inf, logp.dtype), logp)
-                fgraph.change_node_input(node, 0, guarded, "reject failure", import_missing=True)
 
 
 class ShareTape(GraphRewriter):
@@ -87,6 +70,8 @@ class LoadJaxDispatch(GraphRewriter):
 _ALWAYS = ("fast_run", "fast_compile")
 optdb.register("pmpdae_drop_labels", DropLabels(), *_ALWAYS, "minimum_compile", position=-0.5)
 optdb.register("pmpdae_reject_failures", RejectFailures(), *_ALWAYS, position=-0.4)
+# PyMC canonicalises a log density on its own before it differentiates it.
+optdb["canonicalize"].register("pmpdae_reject_failures_first", RejectFailures())
 # After the last merge, and before any input can be overwritten in place.
 optdb.register("pmpdae_share_tape", ShareTape(), *_ALWAYS, position=49.2)
 optdb.register("pmpdae_load_jax_dispatch", LoadJaxDispatch(), "jax", position=49.3)
