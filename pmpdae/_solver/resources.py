@@ -1,5 +1,6 @@
 """Cores, memory and the user's patience."""
 
+import math
 import os
 import pickle
 import threading
@@ -8,7 +9,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from functools import cache
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import cloudpickle
@@ -24,13 +26,30 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control groups, and of every group above them."""
+    own = {"memory.max": "", "memory.limit_in_bytes": ""}  # as versions 2 and 1 name the limit
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own["memory.limit_in_bytes" if controllers else "memory.max"] = path
+    for name, path in own.items():
+        mount = root / "sys/fs/cgroup" / ("" if name == "memory.max" else "memory")
+        # A container may see only the last part of its path mounted.
+        parts = PurePosixPath(path).parts[1:]
+        while not mount.joinpath(*parts).is_dir() and parts:
+            parts = parts[1:]
+        for depth in range(len(parts) + 1):
+            with suppress(OSError, ValueError):  # no such file, or the word "max"
+                yield int(mount.joinpath(*parts[:depth], name).read_text())
+
+
+@cache
 def _memory() -> float:
-    limits = [float("inf")]
+    limits = [math.inf, *_cgroup_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for container in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(container).read_text()))
     return min(limits)
 
 
@@ -38,7 +57,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse at once what cannot fit, before the system kills the process for it."""
     if 8 * numbers > 0.8 * _memory():
         raise MemoryError(
-            f"{what} needs {8e-9 * numbers:,.1f} GB of memory, and this machine has "
+            f"{what} needs {8e-9 * numbers:,.1f} GB of memory, and this process may use "
             f"{1e-9 * _memory():,.1f} GB. {remedy}"
         )
 
