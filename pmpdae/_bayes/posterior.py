@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -47,6 +48,15 @@ def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
     return solves
 
 
+def _same_to_rounding(then: NDArray[np.floating], now: NDArray[np.floating]) -> bool:
+    """For tables (..., time, state). Backends round differently, and a solve amplifies that."""
+    if then.shape != now.shape:
+        return False
+    size = np.abs(np.nan_to_num(then)).max(axis=-2, keepdims=True)
+    share = 1e-5 if np.float32 in (then.dtype, now.dtype) else 1e-9
+    return bool(np.isclose(now, then, 0, share * (size + 1e-2 * size.max()), equal_nan=True).all())
+
+
 def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
     """Solve one draw again. Returns the names of the data that this vouches for."""
     posterior = posterior_of(idata).isel(chain=[0], draw=[0])
@@ -58,8 +68,7 @@ def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
     again = evaluate(stored, dict(zip(variables, draw, strict=True)))
     for x, now in zip(stored, again, strict=True):
         then = posterior[x.name].values[0, 0]
-        tolerance = 1e-4 * np.abs(np.nan_to_num(then)).max()
-        if then.shape != now.shape or not np.allclose(now, then, 0, tolerance, equal_nan=True):
+        if not _same_to_rounding(then, now):
             raise ValueError(
                 f"The model's '{x.name}' differs from the one that the trace was fitted to. Put "
                 "any changed data back with pm.set_data, or pass the model as it was fitted."
@@ -75,7 +84,8 @@ def require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
     for group in {"constant_data", "observed_data"} & set(idata.children):
         for name in now.keys() & idata[group].data_vars.keys():
             then, (value,) = np.ravel(idata[group][name]), evaluate([now[name]])
-            if then.size != np.size(value) or not np.allclose(then, np.ravel(value), 1e-6, 0, True):
+            share = 1e-6 if np.float32 in (then.dtype, value.dtype) else 1e-15
+            if then.size != value.size or not np.allclose(then, value.ravel(), share, 0, True):
                 raise ValueError(
                     f"The model's '{name}' differs from the one that the trace was fitted to. "
                     "Put it back with pm.set_data, or pass the model as it was fitted."

@@ -2,27 +2,34 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from arviz_stats.base import array_stats
+from numpy.typing import NDArray
 
-from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data, solves_of
+from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data
 from pmpdae._check import reweighting
 from pmpdae._check.refinement import Densities
 from pmpdae._check.reweighting import Sample
+from pmpdae._check.solves import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Comparison, StepCheck, judge
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.label import Solve
 from pmpdae._solver.solve import entropy_of, require_count
+
+type Draws = tuple[NDArray[np.intp], ...]  # chains, and the draws in them
 
 FEWEST_DRAWS = 40
 PROBES = 12  # points at which two densities are compared
 FINEST = 64  # the most that a step is divided by, before it is halved once more
 BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 NEGLIGIBLE = 0.12  # a shift that a refit should stay within
+_OTHER_STEPS = {"accepted", "nstep_in", "p_jump"}  # statistics of samplers beside NUTS
 
 
 def _distance(one: Vector, other: Vector) -> float:
@@ -133,6 +140,37 @@ def _doubt_about_chains(fit: Any) -> str | None:
     return None
 
 
+def _recorded_density(idata: xr.DataTree, chosen: Draws) -> Vector | None:
+    """The log density that a Hamiltonian sampler saw at these draws, if it moved all variables."""
+    stats, posterior = idata.children.get("sample_stats"), posterior_of(idata)
+    if stats is None or "diverging" not in stats or _OTHER_STEPS & set(stats.data_vars):
+        return None
+    for name in "lp", "logp":
+        if name in stats and stats[name].dims == ("chain", "draw"):
+            with suppress(KeyError, ValueError):
+                kept = stats[name].sel(chain=posterior.chain, draw=posterior.draw)
+                return np.asarray(kept)[chosen]
+    return None
+
+
+def _doubt_about_model(densities: Densities, idata: xr.DataTree, chosen: Draws) -> str | None:
+    if densities.hidden:
+        return (
+            "a solve has gone through vectorize_graph and cannot be repeated, so give the problem "
+            "its batch dimension itself"
+        )
+    recorded = _recorded_density(idata, chosen)
+    if recorded is not None and densities.continuous.all():
+        # Numbers in a model that was built again are stored nowhere, but they leave this trace.
+        rounding = 1e-5 if pytensor.config.floatX == "float32" else 1e-12
+        if _distance(recorded, densities.whole) > 0.05 + rounding * np.abs(recorded).max():
+            return (
+                "the model's log density differs from the one that was sampled, so put back any "
+                "data or priors that have changed since"
+            )
+    return None
+
+
 def _estimate(
     densities: Densities, fit: Any, solves: list[Solve], rng: Any
 ) -> tuple[Comparison | None, float, str | None]:
@@ -190,8 +228,9 @@ def check_step(
     """
     posterior, model = posterior_of(idata), model_of(model, "check_step")
     require_count("draws", draws, FEWEST_DRAWS)
-    rng, solves = np.random.default_rng(entropy_of(random_seed)), solves_of(model, idata)
-    if not solves:
+    rng = np.random.default_rng(entropy_of(random_seed))
+    graphs = [*model.deterministics, *model.logp(sum=False)]
+    if not (all_solves(graphs) or has_unlabelled_solve(graphs)):
         raise ValueError("The model has no Trajectory or Observed, so there is no step to check.")
     require_same_data(model, idata)
 
@@ -201,7 +240,8 @@ def check_step(
     densities = Densities(model, posterior, chosen)
     values = draws_of(densities.parameters, posterior, model)
     fit = np.concatenate([each.reshape(*samples, -1) for each in values], axis=2).astype(float)
-    doubt = _doubt_about_chains(fit)
+    solves = densities.solves or all_solves(graphs)
+    doubt = _doubt_about_chains(fit) or _doubt_about_model(densities, idata, chosen)
     found = (None, 1, doubt) if doubt else _estimate(densities, fit, solves, rng)
 
     first = posterior[[each.name for each in densities.parameters]].isel(chain=0, draw=0, drop=True)

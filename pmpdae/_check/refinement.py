@@ -14,16 +14,23 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._check.reweighting import Density, Slope
+from pmpdae._check.solves import (
+    all_solves,
+    has_unlabelled_solve,
+    replace_outer_solves,
+    replace_solves,
+)
 from pmpdae._kernels.jit import Matrix, Vector
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Solve, find_solves
+from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
 from pmpdae._schemes.base import refined
@@ -64,7 +71,7 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
     noise = set(unknowns([x for each in solves for x in (each.sigma, each.xi)]))
     if not noise:
         return noise
-    exact = _replace_solves(list(terms.values()), _stand_in)
+    exact = replace_outer_solves(list(terms.values()), _stand_in)
     inputs = {x: set(unknowns([term])) for x, term in zip(terms, exact, strict=True)}
     for variable in reversed(model.free_RVs):  # children first, to reach their hyperpriors
         if model.rvs_to_values[variable] in noise:
@@ -83,14 +90,6 @@ def _stand_in(solve: Solve) -> Variable:
     return pt.add(solve.value.type(), *(each.sum() for each in tensors))
 
 
-def _replace_solves(terms: list[Variable], new: Callable[[Solve], Variable]) -> list[Variable]:
-    """One at a time, from the last, since a solve may start from the result of another."""
-    while solves := {each.value.owner: each for each in find_solves(terms)}:
-        last = [solves[node] for node in toposort(terms) if node in solves][-1]
-        terms = graph_replace(terms, {last.value: new(last)})
-    return terms
-
-
 class Densities:
     """Log densities over points: rows that hold the parameters, transformed as samplers see them.
 
@@ -104,6 +103,12 @@ class Densities:
         The chosen posterior draws.
     fitted : array of shape (draw,)
         The log density that was sampled, there, without the prior of the noise.
+    whole : array of shape (draw,)
+        The same with that prior, as a sampler records it.
+    solves : list of Solve
+        Those that the density rests on.
+    hidden : bool
+        Whether it rests on others too, which cannot be repeated.
     continuous : boolean array of shape (size,)
     """
 
@@ -113,6 +118,7 @@ class Densities:
         terms = dict(zip(sources, _with_data_fixed(sums, model.value_vars), strict=True))
         noise = _noise_variables(model, terms)
         self.noisy = bool(noise)
+        self.solves, self.hidden = all_solves(sums), has_unlabelled_solve(sums)
         self.parameters = [x for x in model.free_RVs if model.rvs_to_values[x] not in noise]
         if not self.parameters:
             raise ValueError(
@@ -123,7 +129,7 @@ class Densities:
             term
             for source, term in terms.items()
             if model.rvs_to_values.get(source) not in noise
-            and (find_solves([term]) or noise.isdisjoint(unknowns([term])))
+            and (all_solves([term]) or noise.isdisjoint(unknowns([term])))
         ]
         self._untransform = interpreter(self._inputs, model.replace_rvs_by_values(self.parameters))
 
@@ -136,8 +142,9 @@ class Densities:
         self.points = np.array(
             [[x for k in own for x in np.ravel(draw[k])] for draw in draws], float
         )
-        fitted = _lean(model.value_vars, [pt.add(*self._terms)])
-        self.fitted = np.array([fitted(*draw)[0] for draw in draws])
+        totals = [rejecting(pt.add(*each)) for each in (self._terms, terms.values())]
+        fitted = _lean(model.value_vars, totals)
+        self.fitted, self.whole = np.transpose([fitted(*draw) for draw in draws])
         self.exact, self.finer = cache(self._exact), cache(self._finer)
 
     def _split(self, point: Vector) -> list[Any]:
@@ -163,13 +170,18 @@ class Densities:
                 new = solution(*arguments)[0]
             else:
                 new = richardson(*arguments, twice=bool(solve.name))[solve.role == "error"]
-            return pt.broadcast_to(new, self._shape(solve))
+            return self._like(solve, new)
 
-        return pt.add(*_replace_solves(self._terms, again))
+        return rejecting(pt.add(*replace_solves(self._terms, again)))
 
-    def _shape(self, solve: Solve) -> tuple[int, ...]:
-        static = solve.value.type.shape
-        return static if None not in static else evaluate([solve.value], self._first)[0].shape
+    def _like(self, solve: Solve, new: TensorVariable) -> TensorVariable:
+        """`new` in the shape of the old result, which must itself leave the graph."""
+        shape = solve.value.type.shape
+        if None in shape and set(unknowns([solve.value])) <= set(self._first):
+            shape = evaluate([solve.value], self._first)[0].shape
+        elif None in shape:  # inside a scan, where nothing has a value
+            shape = pt.shape(new if new.ndim == len(shape) else solve.value.owner.inputs[0])
+        return pt.broadcast_to(new, shape)
 
     def _density(self, graph: Variable) -> Density:
         function = _lean(self._inputs, [graph])

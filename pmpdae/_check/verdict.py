@@ -150,7 +150,7 @@ def judge(
     if factor >= 8 and any(each.role == "path" and each.scheme.order == 1 for each in solves):
         verdict += " A second-order scheme, or Observed, usually needs far fewer steps."
 
-    shift, suggested = _by_name(template, found.shift), min(steps) / factor
+    shift, suggested = _by_name(template, found.shift), min(steps, default=math.nan) / factor
     dataset = template.copy(data=shift)
     ok = int(status in ("ok", "wide"))
     dataset.attrs = {"status": status, "ok": ok, "verdict": verdict, "suggested_dt": suggested}

@@ -1,0 +1,110 @@
+"""What the check cannot see, it must not pass."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import vectorize_graph
+from scipy import stats
+
+import pmpdae
+from tests.check.test_check_step import RATES, TIMES, euler, falling, on_grid, trace
+
+Y = euler(1.5, 0)
+
+
+def quarter(rate, start, dt):
+    return pmpdae.integrate(falling(rate, start), pmpdae.ImplicitEuler(dt), [0.25])[0, 0]
+
+
+def in_a_scan(rate, dt):
+    start, step = pt.as_tensor(np.float64(1)), lambda u, rate: quarter(rate, u, dt)
+    return pytensor.scan(step, None, start, [rate], n_steps=4, return_updates=False)
+
+
+def in_an_op(rate, dt, inner=None):
+    x = pt.dscalar()
+    return OpFromGraph([x], [(inner or directly)(x, dt)])(rate)
+
+
+def directly(rate, dt):
+    return pmpdae.integrate(falling(rate), pmpdae.ImplicitEuler(dt), TIMES)[:, 0]
+
+
+def normal(u):
+    return pm.Normal("y", u, 0.005, observed=Y)
+
+
+HIDING = {
+    "scan": lambda rate, dt: normal(in_a_scan(rate, dt)),
+    "OpFromGraph": lambda rate, dt: normal(in_an_op(rate, dt)),
+    "both": lambda rate, dt: normal(in_an_op(rate, dt, in_a_scan)),
+    "logp": lambda rate, dt: pm.CustomDist(
+        "y", rate, logp=lambda y, x: -((y - directly(x.ravel()[0], dt)) ** 2) / 5e-5, observed=Y
+    ),
+}
+
+
+def draws_at(dt):
+    return on_grid(lambda dt: stats.norm.logpdf(Y, euler(RATES, dt), 0.005), dt)
+
+
+@pytest.mark.parametrize("place", HIDING)
+def test_a_solve_is_checked_wherever_it_is(place):
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate")
+        HIDING[place](rate, 0.125)
+        pm.Normal("z", directly(rate, 1 / 256), 100, observed=Y)
+    draws, shift = draws_at(0.125)
+    check = pmpdae.check_step(trace(rate=draws), model, draws=60)
+    assert check.status == "biased"
+    assert check.shift["rate"] == pytest.approx(shift, rel=0.07)
+
+
+def test_a_fine_step_in_a_scan_passes():
+    with pm.Model() as model:
+        HIDING["scan"](pm.LogNormal("rate"), 1 / 1024)
+    assert pmpdae.check_step(trace(rate=draws_at(1 / 1024)[0]), model, draws=60).status == "ok"
+
+
+def test_a_vectorized_solve_is_not_passed():
+    with pm.Model() as model:
+        rate, x = pm.LogNormal("rate"), pt.dscalar()
+        normal(vectorize_graph(directly(x, 0.125), {x: rate[None]})[0])
+        pm.Normal("z", directly(rate, 1 / 256), 100, observed=Y)
+    check = pmpdae.check_step(trace(rate=draws_at(0.125)[0]), model)
+    assert check.status == "unreliable"
+    assert "vectorize_graph" in check.verdict
+
+
+def warm(ambient=290.0, readings=290 + Y):
+    """Cooling to 290 K, read to a millikelvin: a change of 1e-5 is three times the noise."""
+    with pm.Model() as model:
+        rate, ambient = pm.LogNormal("rate"), pm.Data("ambient", ambient)
+        problem = pmpdae.PDAE([[rate]], f=lambda t, u: rate * ambient, u0=[291])
+        u = pmpdae.Trajectory("u", problem, pmpdae.Midpoint(1 / 64), TIMES, sigma=0)
+        pm.Normal("y", u[:, 0], 0.001, observed=readings)
+    return model
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    return pm.sample(300, tune=300, chains=2, model=warm(), random_seed=0, progressbar=False)
+
+
+def test_data_that_changed_a_little(sampled):
+    assert pmpdae.check_step(sampled.copy(), warm()).ok
+    with pytest.raises(ValueError, match="'u' differs"):
+        pmpdae.check_step(sampled, warm(ambient=290.0001))
+    with pytest.raises(ValueError, match="'y' differs"):
+        pmpdae.check_step(sampled, warm(readings=290.0001 + Y))
+
+
+def test_a_change_that_only_the_log_density_shows(sampled):
+    bare = sampled.copy()
+    del bare["observed_data"]
+    check = pmpdae.check_step(bare, warm(readings=290.001 + Y))
+    assert check.status == "unreliable"
+    assert "differs from the one that was sampled" in check.verdict
