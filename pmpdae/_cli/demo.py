@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde
 
 import pmpdae
-from pmpdae._report.evidence import predictive_draws
+from pmpdae._report.draws import complete
 from pmpdae._report.files import atomic
 from pmpdae._solver.calibrate import Calibration
 from pmpdae.models import heat
@@ -67,9 +67,9 @@ def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataT
     if idata["posterior"].sizes["draw"] < DRAWS:  # PyMC turns Ctrl-C into a short trace
         raise KeyboardInterrupt
     _save(idata, path)
-    # With these two in the trace, `pmpdae report` needs no model.
+    # With these in the trace, `pmpdae report` needs no model.
     pmpdae.check_step(idata, model)
-    idata["posterior_predictive"] = xr.DataTree(predictive_draws(idata, model))
+    complete(idata, model)
     _save(idata, path)
     return idata
 

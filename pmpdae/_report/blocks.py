@@ -3,14 +3,31 @@
 import base64
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import matplotlib.pyplot as plt
+import xarray as xr
+from arviz_plots import PlotCollection
 from matplotlib.figure import Figure
 
+from pmpdae.plots._fonts import foreign_letters
+
+type Level = Literal["good", "neutral", "caution", "bad"]
+
+SAMPLES = ["chain", "draw"]
+MOST_ROWS, MOST_TILES, MOST_SOLVES = 60, 6, 4
 TILE = 3.6, 2.6  # inches: as wide as a phone, and three to a row on a desk
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The answer to one of the questions at the top."""
+
+    level: Level
+    answer: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -22,9 +39,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    png: str  # in base 64
+    address: str  # which holds the data
     alt: str
-    wide: bool
     kind = "picture"
 
 
@@ -39,19 +55,30 @@ class Gap:
 type Block = str | Table | Picture | Gap
 
 
-def tile(columns: int = 1, rows: int = 1) -> Figure:
-    return Figure(figsize=(columns * TILE[0], rows * TILE[1]), layout="constrained")
+def tile() -> Figure:
+    return Figure(figsize=TILE, layout="constrained")
 
 
 def picture(figure: Figure, alt: str) -> Picture:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150)
-    png = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(png, alt, figure.get_figwidth() > TILE[0])
+    if foreign_letters(figure):  # left as text, they are drawn by the reader's browser
+        with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pmpdae"}):
+            figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+        kind = "svg+xml"
+    else:
+        figure.savefig(buffer, format="png", dpi=150)
+        kind = "png"
+    address = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return Picture(address, alt)
 
 
 def arviz_tile(
-    plot: Callable[..., Any], data: Any, alt: str, labels: Any, **options: Any
+    plot: Callable[..., PlotCollection],
+    data: xr.DataTree | xr.Dataset,
+    alt: str,
+    labels: Mapping[str, object],
+    legend: bool = True,
+    **options: object,
 ) -> Picture:
     """ArviZ draws through pyplot, which must neither show the figure nor keep it."""
     before = set(plt.get_fignums())
@@ -61,12 +88,21 @@ def arviz_tile(
             plot(data, backend="matplotlib", figure_kwargs=size, **options).viz["figure"].item()
         )
         figure.axes[0].set(**labels)
+        if not legend:
+            figure.legends.clear()
         for text in list(figure.axes[0].texts):  # p-values, which would compete with the verdict
             text.remove()
         return picture(figure, alt)
     finally:
         for number in set(plt.get_fignums()) - before:
             plt.close(number)
+
+
+def listed(names: list[str], most: int = 10) -> str:
+    """As in a sentence."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def number(value: float, spread: float = 0.0) -> str:

@@ -1,18 +1,35 @@
 """What a report is made from: the trace, and what its model can add."""
 
-import logging
+from contextlib import suppress
 from functools import cached_property
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.posterior import draws_of, posterior_of, require_same_data, solves_of
-from pmpdae._bayes.record import Record, read_records
 from pmpdae._check.check_step import check_step
+from pmpdae._bayes.posterior import posterior_of, solves_of
+from pmpdae._bayes.record import Record, read_records
+from pmpdae._kernels.status import SolverError
+from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
+from pmpdae._report.information import Parameter
+from pmpdae._report.misfit import LEVEL, Misfit, examine
+from pmpdae._report.replicates import DRAWS, Replicates, from_predictive, from_record
 from pmpdae._report.summary import Summary, summarise
-from pmpdae.plots._trace import group_of
+from pmpdae._solver.calibrate import calibrate
+from pmpdae.plots._readings import readings_of
+from pmpdae.plots._trace import (
+    FORECAST,
+    SAMPLE_DIMS,
+    Floats,
+    as_rows,
+    fitted_times,
+    group_of,
+    holds_forecast,
+    thinned,
+)
 
-PREDICTIVE_DRAWS = 400
+FEWEST_DRAWS = 40
 
 
 class Missing(Exception):
@@ -30,6 +47,7 @@ class Evidence:
 
     def __init__(self, idata: xr.DataTree, model: pm.Model | None) -> None:
         self.idata, self.model, self.posterior = idata, model, posterior_of(idata)
+        self._stars: dict[str, float | None] = {}
 
     def group(self, name: str) -> xr.Dataset:
         return group_of(self.idata, name)
@@ -46,11 +64,7 @@ class Evidence:
 
     @cached_property
     def summary(self) -> Summary:
-        try:
-            records = self.records
-        except (Missing, ValueError, LookupError, TypeError):  # the solver's section tells
-            records = []
-        return summarise(self.posterior, records)
+        return summarise(self.posterior, self.solves)
 
     @cached_property
     def step_check(self) -> xr.Dataset:
@@ -69,40 +83,106 @@ class Evidence:
         return copy["step_check"].to_dataset()
 
     @cached_property
-    def predictive(self) -> xr.Dataset:
-        observed = self.group("observed_data").data_vars
+    def solves(self) -> list[Record]:
+        """The records, or none if they cannot be read: the solver's sections tell why."""
+        try:
+            return self.records
+        except (Missing, ValueError, LookupError, TypeError):
+            return []
+
+    @cached_property
+    def prior(self) -> xr.Dataset:
+        if self.model is None or self.group("prior").data_vars:
+            return self.group("prior")
+        return prior_draws(self.idata, self.model)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The entries that vary, with the free ones of the smallest variables first."""
+        table, draws = self.summary.table, self.summary.draws
+        own = {record.sigma for record in self.solves}
+        usable = table["finite"] & ~(
+            table["latent"] | table["constant"] | table["variable"].isin(own)
+        )
+        free = None if self.model is None else {x.name for x in self.model.free_RVs}
+        found = []
+        for k, row in table[usable].sort_values("entries", kind="stable").iterrows():
+            name, prior = row["variable"], None
+            if name in self.prior and self.prior[name].shape[2:] == self.posterior[name].shape[2:]:
+                prior = as_rows(self.prior[name])[:, row["place"]]
+                prior = prior if np.isfinite(prior).all() and prior.size > 1 else None
+            is_free = free is None or name in free
+            found.append(Parameter(row["name"], name, is_free, draws[..., k].ravel(), prior))
+        return sorted(found, key=lambda each: not each.free)
+
+    def sigma_star(self, record: Record) -> float | None:
+        """As recorded, or else calibrated now at the posterior's median."""
+        if record.name not in self._stars:
+            self._stars[record.name] = record.sigma_star or self._calibrated(record)
+        return self._stars[record.name]
+
+    def _calibrated(self, record: Record) -> float | None:
+        if self.model is None or record.sigma not in self.posterior:
+            return None
+        names = {x.name for x in self.model.free_RVs} & set(self.posterior) - {record.xi}
+        point = {name: self.posterior[name].median(SAMPLE_DIMS).values for name in names}
+        try:
+            (solve,) = [x for x in solves_of(self.model, self.idata) if x.name == record.name]
+            end = np.nanmax(fitted_times(self.idata, record))
+            return calibrate(
+                solve.problem,
+                solve.scheme,
+                end,
+                point=point,
+                draws=100,
+                random_seed=0,
+                progressbar=False,
+            ).sigma
+        except (ValueError, SolverError):  # as for a scheme that is exact here
+            return None
+
+    def _replicates(self) -> list[Replicates]:
+        observed = self.group("observed_data").data_vars.keys()
         if not observed:
             raise Missing("The trace holds no observed data to compare predictions with.")
-        if observed.keys() & self.group("posterior_predictive").data_vars.keys():
-            return self.group("posterior_predictive")
-        if self.model is None:
-            raise Missing(
-                "The trace holds no predictive draws, and they need the model. Run "
-                "pm.sample_posterior_predictive(idata, extend_inferencedata=True) before saving "
-                "the trace, or pass model= to pmpdae.report."
-            )
-        return predictive_draws(self.idata, self.model)
+        if any(holds_forecast(self.idata, record) for record in self.solves):
+            raise Missing(FORECAST)
+        drawn = [each for each in self.solves if (each.mean or each.name) in self.posterior]
+        layouts = {x.name: x for each in drawn for x in readings_of(self.idata, each, self.model)}
+        predictive, density = self.group("posterior_predictive"), self.group("log_likelihood")
+
+        if not observed & predictive.data_vars.keys() and self.model is not None:
+            predictive = predictive_draws(self.idata, self.model)
+        if not observed & predictive.data_vars.keys():
+            own = [each for each in drawn if each.kind == "Observed" and each.name in layouts]
+            found = [*filter(None, (from_record(self.idata, x, layouts[x.name]) for x in own))]
+            if len(found) < len(observed):
+                raise Missing(
+                    "The trace holds no predictive draws, and they need the model. Run "
+                    "pm.sample_posterior_predictive(idata, extend_inferencedata=True) before "
+                    "saving the trace, or pass model= to pmpdae.report."
+                )
+            return found
+        if not density.data_vars and self.model is not None:
+            with suppress(KeyError, NotImplementedError):  # other draws, or no density
+                density = log_likelihood_draws(self.idata, self.model, thinned(predictive, DRAWS))
+        times = {each.time_dim: fitted_times(self.idata, each) for each in drawn}
+        shared = {dim: x.reshape(-1, x.shape[-1])[0] for dim, x in times.items() if is_shared(x)}
+        return list(from_predictive(self.idata, predictive, density, drawn, layouts, shared))
+
+    @cached_property
+    def misfits(self) -> list[Misfit]:
+        every = self._replicates()
+        for each in every:
+            if not np.isfinite(each.draws).all():
+                raise Missing(
+                    f"Predictive draws of {each.readings.name} hold NaN or inf: their solve failed."
+                )
+            if len(each.draws) < FEWEST_DRAWS:
+                raise Missing(f"It takes {FEWEST_DRAWS} predictive draws to judge the fit.")
+        return [examine(each, LEVEL / len(every)) for each in every]
 
 
-def predictive_draws(idata: xr.DataTree, model: pm.Model) -> xr.Dataset:
-    """A few hundred draws of the observed variables, with no graph compiled for them."""
-    posterior = posterior_of(idata)
-    stride = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // PREDICTIVE_DRAWS)
-    # PyMC would draw afresh, from the prior, whatever the trace lacks or new data bear on.
-    draws_of(model.free_RVs, posterior, model)
-    require_same_data(model, idata)
-    thinned = posterior.isel(draw=slice(None, None, stride))
-    groups = {"posterior": thinned, "constant_data": group_of(idata, "constant_data")}
-    log = logging.getLogger("pymc.sampling.forward")  # it would announce what it samples
-    disabled, log.disabled = log.disabled, True
-    try:
-        found = pm.sample_posterior_predictive(
-            xr.DataTree.from_dict(groups),
-            model,
-            random_seed=0,
-            progressbar=False,
-            compile_kwargs={"mode": "FAST_COMPILE"},
-        )
-    finally:
-        log.disabled = disabled
-    return found["posterior_predictive"].to_dataset()
+def is_shared(times: Floats) -> bool:
+    """Whether all members of a batch have the same times."""
+    return bool((times == times.reshape(-1, times.shape[-1])[0]).all())

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jinja2
@@ -15,10 +15,21 @@ from pmpdae._bayes.posterior import model_of
 from pmpdae._report.blocks import Block, Gap
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
-from pmpdae._report.findings import findings, headline
-from pmpdae._report.sections import SECTIONS
+from pmpdae._report.topics import fit, parameters, sampling, solution, solver_error
+from pmpdae._report.verdict import findings, headline
 from pmpdae.plots._style import STYLE
 
+SECTIONS: dict[str, Callable[[Evidence], Iterator[Block]]] = {
+    "Trajectory": solution.trajectory,
+    "Fit": fit.residuals,
+    "Parameters": parameters.parameters,
+    "Summary": sampling.summary,
+    "Ranks": sampling.ranks,
+    "Energy": sampling.energy,
+    "Solver error": solver_error.solver_error,
+    "Constraint residual": solver_error.residual,
+    "Scheme and versions": solver_error.method,
+}
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("pmpdae._report", "."),
     autoescape=True,
@@ -76,7 +87,8 @@ def report(idata: xr.DataTree, path: str | os.PathLike[str], model: pm.Model | N
         Missing folders are made, and an earlier report is replaced. A netCDF file never is.
     model : pm.Model, optional
         By default the model in context, if any. With it, the report runs `check_step` and draws
-        from the posterior predictive, unless the trace already holds their results.
+        from the prior and the posterior predictive, unless the trace holds their results, and
+        solves again for smooth curves and the multiplier.
     """
     if model is not None or pm.Model.get_context(error_if_none=False) is not None:
         model = model_of(model, "report")

@@ -1,7 +1,6 @@
 """ArviZ's summary, at a cost and a length that do not grow with the number of latent variables."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import arviz_stats
 import numpy as np
@@ -11,6 +10,7 @@ from arviz_stats.base import array_stats
 
 from pmpdae._bayes.record import Record
 from pmpdae.plots._paths import entry_name, spread_over
+from pmpdae.plots._trace import Floats, Integers
 
 CI_PROB = 0.9
 LARGE = 100  # an array with more entries is screened, and only some get ArviZ's diagnostics
@@ -21,22 +21,22 @@ SCREENED = 15  # that many of the worst, and as many evenly spread
 class Summary:
     """`table` has ArviZ's columns for each diagnosed entry, and these beside them:
 
-    `name`, `variable`, its number of `entries`, whether it is `latent` (the solver's noise, or
-    a large array), and whether the entry is `constant` or not `finite`.
+    `name`, `variable`, its `place` among its `entries`, whether it is `latent` (the solver's
+    noise, or a large array), and whether the entry is `constant` or not `finite`.
     """
 
     table: pd.DataFrame
-    draws: Any  # (chain, draw, row of the table)
+    draws: Floats  # (chain, draw, row of the table)
 
 
-def as_chains(draws: Any) -> Any:
+def as_chains(draws: Floats) -> Floats:
     """The halves of a single chain stand in for two."""
     if len(draws) > 1:
         return draws
     return draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, *draws.shape[2:])
 
 
-def _suspects(draws: Any) -> Any:
+def _suspects(draws: Floats) -> Integers:
     """The entries whose half chains differ most in mean or variance, and an even spread."""
     half = draws.shape[1] // 2
     parts = [part for chain in draws for part in (chain[:half], chain[half:])]
@@ -47,12 +47,22 @@ def _suspects(draws: Any) -> Any:
     return np.union1d(worst, spread_over(draws.shape[2], SCREENED))
 
 
+def solver_variables(records: list[Record]) -> set[str | None]:
+    """The names of what the solves put into the posterior, but for their σ and their noise."""
+    # A sampled noise_sd is a parameter; a table of them, computed from the solution, is not.
+    tables = {
+        getattr(r, "noise_sd", None)
+        for r in records
+        if getattr(r, "noise_sd", None) == f"{r.name}_noise_sd"
+    }
+    times = {f"{r.name}_times" for r in records}
+    return {x for r in records for x in (r.name, r.mean, r.error, r.residual)} | tables | times
+
+
 @np.errstate(all="ignore")  # constant entries divide zero by zero
 def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
-    noise = {record.xi for record in records}
-    solved = {
-        name for r in records for name in (r.name, r.mean, r.error, r.residual, r.times_variable)
-    }
+    noise = {name for record in records for name in (record.xi, getattr(record, "factors", None))}
+    solved = solver_variables(records)
     rows, columns = [], []
     for name, variable in sorted(posterior.data_vars.items(), key=lambda item: str(item[0])):
         if name in solved or variable.dtype.kind not in "biuf" or not variable.size:
@@ -65,7 +75,7 @@ def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
         for place in places:
             index = zip(variable.dims[2:], np.unravel_index(place, variable.shape[2:]), strict=True)
             label = entry_name(str(name), variable, dict(index))
-            rows.append((label, name, size, name in noise or size > LARGE))
+            rows.append((label, name, place, size, name in noise or size > LARGE))
     if not rows:
         raise ValueError("The trace has no draws of any parameter.")
 
@@ -76,7 +86,9 @@ def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
     ).reset_index(drop=True)
     if len(draws) == 1 and draws.shape[1] >= 8:
         table["r_hat"] = array_stats.rhat(as_chains(draws), chain_axis=0, draw_axis=1)
-    table = pd.DataFrame(rows, columns=["name", "variable", "entries", "latent"]).join(table)
+    table = pd.DataFrame(rows, columns=["name", "variable", "place", "entries", "latent"]).join(
+        table
+    )
     table["finite"] = np.isfinite(draws).all(axis=(0, 1))
     table["constant"] = np.ptp(draws, axis=(0, 1)) <= 1e-13 * np.abs(draws).max(axis=(0, 1))
     table["constant"] &= table["finite"]

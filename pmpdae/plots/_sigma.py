@@ -1,21 +1,22 @@
 """The solver's noise: its calibration, and the posterior of its scale."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure, SubFigure
+from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.stats import gaussian_kde
 
 from pmpdae._solver.calibrate import Calibration
-from pmpdae.plots._paths import paths_of, spread_over
+from pmpdae.plots._fonts import supply_letters
+from pmpdae.plots._paths import result_paths, spread_over
 from pmpdae.plots._style import legend, literal, panels, styled
-from pmpdae.plots._trace import record_of, sigma_draws, sigma_prior
+from pmpdae.plots._trace import Floats, fixed_sigma, record_of, sigma_draws, sigma_prior
 
 
-def _require_calibration(calibration: Any) -> None:
+def _require_calibration(calibration: object) -> None:
     if not isinstance(calibration, Calibration):
         raise TypeError(f"calibration must come from pmpdae.calibrate, but is {calibration!r:.60}.")
 
@@ -48,8 +49,8 @@ def plot_calibration(
 def plot_spread(
     calibration: Calibration,
     *,
-    states: Any = None,
-    coords: Mapping[str, Any] | None = None,
+    states: ArrayLike | None = None,
+    coords: Mapping[str, ArrayLike] | None = None,
     figure: Figure | SubFigure | None = None,
 ) -> Figure:
     """The ensemble's standard deviation at σ*, against the indicator E = u(dt) − u(dt / 2).
@@ -58,20 +59,21 @@ def plot_spread(
     """
     _require_calibration(calibration)
     spread, error = (
-        paths_of(each.rename("u"), None, coords)
-        for each in (calibration.spread, calibration.indicator)
+        result_paths(each.rename("u"), None) for each in (calibration.spread, calibration.indicator)
     )
-    places = spread.places(states)
+    places = spread.places(states, coords)
     with styled() as (colour, mark, *_):
         figure, axes = panels(figure, len(places))
-        for ax, place in zip(axes, places, strict=True):
-            times, (sd,) = spread.at(place)
+        for ax, (member, column) in zip(axes, places, strict=True):
+            times, (sds,) = spread.at(member)
+            sd, indicator = sds[:, column], error.at(member)[1][0, :, column]
             label = f"± sd at σ* = {calibration.sigma:.3g}"
             ax.fill_between(times, -sd, sd, color=colour, alpha=0.3, linewidth=0, label=label)
             marker = "." * (times.size < 20)
-            ax.plot(times, error.at(place)[1][0], color=mark, marker=marker, label="indicator E")
-            ax.set(title=literal(spread.title(place), 30), xlabel="time")
+            ax.plot(times, indicator, color=mark, marker=marker, label="indicator E")
+            ax.set(title=literal(spread.title(*member, column), 30), xlabel="time")
         legend(axes)
+        supply_letters(figure)
     return figure
 
 
@@ -89,12 +91,28 @@ def plot_sigma(
     """
     record = record_of(idata, name)
     prior, draws = sigma_prior(idata, record), sigma_draws(idata, record)
+    if (value := fixed_sigma(idata, record)) is not None:
+        raise ValueError(
+            f"'{record.name}' has σ fixed at {value:.3g}, so no draws of σ. Give it a prior."
+        )
     if draws is None:
         raise ValueError(f"The trace has no draws of σ for '{record.name}'. Give σ a prior.")
     if calibration is not None:
         _require_calibration(calibration)
     star = calibration.sigma if calibration else record.sigma_star
+    with styled():
+        figure = draw_sigma(str(record.sigma), prior, draws, star, figure)
+        supply_letters(figure)
+    return figure
 
+
+def draw_sigma(
+    name: str,
+    prior: Floats | None,
+    draws: Floats,
+    star: float | None,
+    figure: Figure | SubFigure | None,
+) -> Figure:
     with styled() as (colour, mark, *_):
         figure, (ax,) = panels(figure, 1)
         curves = [] if prior is None else [("prior", prior, "0.6")]
@@ -111,6 +129,6 @@ def plot_sigma(
             ax.fill_between(np.exp(x), density, color=shade, alpha=0.2, linewidth=0)
         if star:
             ax.axvline(star, color=mark, linestyle="--", label=f"σ* = {star:.3g}")
-        ax.set(xscale="log", xlabel=literal(record.sigma), ylabel="density of log σ", ylim=0)
+        ax.set(xscale="log", xlabel=literal(name), ylabel="density of log σ", ylim=0)
         legend([ax])
     return figure

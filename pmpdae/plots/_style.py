@@ -1,6 +1,7 @@
 """ArviZ's look, for the length of one plot: the user's global settings stay as they are."""
 
 import math
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import arviz_plots  # noqa: F401  (registers ArviZ's styles)
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from numpy.typing import NDArray
 
 INK = "0.15"
 STYLE: list[Any] = [
@@ -19,14 +22,14 @@ STYLE: list[Any] = [
 
 
 @contextmanager
-def styled() -> Iterator[list[Any]]:
+def styled() -> Iterator[list[str]]:
     """Yields the colours. A style that the user chose, with `az.style.use` say, is kept."""
     chosen = mpl.rcParams["axes.prop_cycle"] != mpl.rcParamsDefault["axes.prop_cycle"]
     with plt.style.context([] if chosen else STYLE):
         yield 3 * mpl.rcParams["axes.prop_cycle"].by_key().get("color", [INK])
 
 
-def literal(text: Any, width: int = 48) -> str:
+def literal(text: object, width: int = 48) -> str:
     """Text that Matplotlib will not take for a formula, and that fits a title."""
     text = " ".join(str(text).split())
     if len(text) > width:
@@ -49,13 +52,32 @@ def panels(
     return figure.get_figure(root=True), axes[:count]
 
 
-def legend(axes: list[Axes]) -> None:
-    """One legend under all panels, where it hides nothing."""
+def spans_decades(values: NDArray[np.float64]) -> bool:
+    """Whether they span two decades, with so many near zero that an even axis would hide them."""
+    values = np.unique(values[~np.isnan(values)])
+    positive = values[values > 0]
+    if positive.size < 4 or values[0] < 0:
+        return False
+    return bool(positive[-1] >= 100 * positive[0] and np.median(positive) < 0.12 * positive[-1])
+
+
+def time_axis(ax: Axes, times: NDArray[np.float64], logarithmic: bool) -> None:
+    ax.set_xlabel("time")
+    if logarithmic and (times <= 0).any():
+        ax.set_xscale("symlog", linthresh=times[times > 0].min(initial=1.0), linscale=0.5)
+        ax.set_xlim(left=np.nanmin(times))
+    elif logarithmic:
+        ax.set_xscale("log")
+
+
+def legend(axes: list[Axes], note: str | None = None) -> None:
+    """One legend under all panels, where it hides nothing, headed by any note."""
     entries = {
         label: handle
         for each in axes
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
     }
-    if len(entries) > 1:
-        look: dict[str, Any] = {"ncols": 4, "handlelength": 1.2, "columnspacing": 1}
+    if len(entries) > 1 or note:
+        look: dict[str, Any] = {"ncols": 5, "handlelength": 1.2, "columnspacing": 1}
+        look |= {"title": note and textwrap.fill(note, 90), "title_fontsize": "small"}
         axes[0].figure.legend(entries.values(), entries, loc="outside lower center", **look)

@@ -1,5 +1,6 @@
 """A saved trace with hostile names, through the command line and into Chromium."""
 
+import base64
 import shutil
 
 import pytest
@@ -52,7 +53,7 @@ def test_it_is_whole_and_needs_nothing_else(page, address):
     page.reload()
     assert [each for each in events if not each.startswith("data:")] == [address]
     assert "could not be computed" not in page.inner_text("body")
-    for part in "ranks", "energy", "posterior-predictive", "trajectory", "solver-error":
+    for part in "ranks", "energy", "fit", "parameters", "trajectory", "solver-error":
         assert page.locator(f"#{part} img").count() > 0
     assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0 && i.alt)")
 
@@ -64,14 +65,22 @@ def test_names_stay_text(page):
     assert page.title() == "awkward · pmpdae"
 
 
+def test_letters_that_matplotlib_lacks_are_left_to_the_browser(page):
+    address = page.locator("#trajectory img[alt*='温度']").first.get_attribute("src")
+    assert address.startswith("data:image/svg")
+    assert "温度" in base64.b64decode(address.split(",")[1]).decode()
+
+
 def test_it_fits_the_window_and_opens_on_the_verdict(page):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     assert page.locator("dt").all_inner_texts() == [
         "Did the chains converge?",
         "Is the step fine enough?",
+        "Does the model fit?",
+        "What did the data determine?",
         "Did the data inform σ?",
     ]
-    assert page.locator("dt").last.bounding_box()["y"] < 780
+    assert page.locator("dt").nth(2).bounding_box()["y"] < 780
     # Pictures are drawn at 150 dots to the inch, with 11-point labels.
     scale = page.evaluate("Math.min(...[...document.images].map(i => i.width / i.naturalWidth))")
     assert scale * 11 * 150 / 72 >= 11

@@ -7,7 +7,10 @@ import xarray as xr
 import pmpdae
 from pmpdae._bayes.record import read_records
 from pmpdae._report.evidence import Evidence
-from pmpdae._report.findings import convergence, findings, headline, sigma
+from pmpdae._report.topics.fit import fit as model_fit
+from pmpdae._report.topics.sampling import convergence
+from pmpdae._report.topics.solver_error import sigma
+from pmpdae._report.verdict import findings, headline
 from tests.report.traces import SCHEME, awkward, prior_as_posterior, tree
 
 
@@ -87,6 +90,31 @@ def test_sigma_far_above_its_calibration_and_an_array_sigma():
     idata.posterior["s"].values[..., 2] *= 5
     found = sigma(Evidence(idata, None))
     assert (found.answer, found.level) == ("Yes", "caution") and "misfit" in found.text
+    assert "absorbs misfit" in model_fit(Evidence(idata, None)).text
+
+
+def test_sigma_is_calibrated_now_if_the_trace_does_not_know_its_star():
+    problem = pmpdae.models.heat(4)
+    star = pmpdae.calibrate(problem, SCHEME, 0.05, draws=100, random_seed=0).sigma
+    for factor, absorbs in (1, False), (8, True):
+        with pm.Model() as model:
+            scale = pm.LogNormal("s", np.log(factor * star), 0.2)
+            problem = pmpdae.models.heat(4, pm.LogNormal("kappa", 0, 0.01))
+            pmpdae.Trajectory("u", problem, SCHEME, [0.05], sigma=scale)
+        found = model_fit(Evidence(prior_as_posterior(model, draws=30), model))
+        assert ("absorbs misfit" in found.text) == absorbs
+
+
+@pytest.mark.parametrize("factor", [1, 2])
+def test_a_sigma_that_pm_do_has_fixed_is_no_question(factor):
+    with pm.Model() as model:
+        scale, problem = pm.LogNormal("s"), pmpdae.models.heat(4, pm.LogNormal("kappa"))
+        pmpdae.Trajectory("u", problem, SCHEME, [0.05], sigma=scale if factor == 1 else 2 * scale)
+    idata = prior_as_posterior(pm.do(model, {"s": 0.25}), draws=20)
+    assert sigma(Evidence(idata, None)) is None
+    assert "never moved" not in convergence(Evidence(idata, None)).text
+    with pytest.raises(ValueError, match=f"fixed at {0.25 * factor}"):
+        pmpdae.plots.plot_sigma(idata)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +128,12 @@ def test_sigma_far_above_its_calibration_and_an_array_sigma():
     ],
 )
 def test_the_headline_is_good_only_after_a_passed_step_check(status, level):
-    idata = tree(posterior={"a": normal(2, 500)})
+    idata = tree(posterior={"a": normal(2, 500)}, posterior_predictive={"y": normal(2, 500, 3)})
+    idata["observed_data"] = xr.DataTree(xr.Dataset({"y": ("k", [0.5, -1, 0.2])}))
     if status:
         idata["step_check"] = xr.DataTree(xr.Dataset(attrs={"status": status, "verdict": "So."}))
     assert headline(findings(Evidence(idata, None)))[0] == level
+    idata["observed_data"]["y"].values += 10
+    assert headline(findings(Evidence(idata, None)))[0] == "bad"
+    del idata["posterior_predictive"]
+    assert headline(findings(Evidence(idata, None)))[0] != "good"

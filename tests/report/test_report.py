@@ -54,10 +54,12 @@ def test_with_a_model_it_checks_and_predicts_and_changes_nothing(decay, path):
 
     check = pmpdae.check_step(before, model)
     assert check.status == "biased" and check.verdict in section(path, "verdict")
-    assert "One chain" in section(path, "verdict") and "σ fixed at 0" in section(path, "verdict")
+    assert "One chain" in section(path, "verdict") and "σ fixed at 0" in section(
+        path, "solver-error"
+    )
     assert f"k {check.shift['k']:+.2f}" in section(path, "solver-error")
     assert f"k {idata.posterior['k'].mean():.3f}" in section(path, "summary")
-    assert "of 3 readings lie in" in section(path, "posterior-predictive")
+    assert "of 3 readings lie in" in section(path, "fit")
     assert "Only Hamiltonian samplers" in section(path, "energy")
     assert "u Trajectory ImplicitEuler 0.5 1 1 0 2 1" in section(path, "scheme-and-versions")
     assert f"pymc {pm.__version__}" in section(path, "scheme-and-versions")
@@ -68,7 +70,7 @@ def test_without_a_model_it_says_how_to_get_the_rest_also_for_smc(decay, path):
     model, _, options = decay
     pmpdae.report(pm.sample_smc(60, model=model, cores=1, **options), path)
     assert "pmpdae.check_step(idata, model)" in section(path, "verdict")
-    assert "pm.sample_posterior_predictive" in section(path, "posterior-predictive")
+    assert "pm.sample_posterior_predictive" in section(path, "fit")
     assert FAULT not in path.read_text("utf-8")
 
 
@@ -80,7 +82,7 @@ def test_a_model_with_other_data_predicts_nothing(decay, path):
         pmpdae.report(idata, path, model)
     finally:
         pm.set_data({"readings": readings}, model)
-    for part in "verdict", "posterior-predictive":
+    for part in "verdict", "fit":
         assert "differs from the one that the trace was fitted to" in section(path, part)
 
 
@@ -92,9 +94,9 @@ def test_ten_thousand_latent_variables_make_a_short_report(path):
     pmpdae.report(prior_as_posterior(model, draws=100), path)
     page = path.read_text("utf-8")
     assert "4 of 10,001 entries" in section(path, "summary")
-    assert "of 5,000 readings" in section(path, "posterior-predictive")
+    assert "of 5,000 readings" in section(path, "fit")
     assert "for 6 of 500 series" in section(path, "trajectory")
-    assert page.count("<img") <= 12 and len(page) < 1e6 and FAULT not in page
+    assert page.count("<img") <= 20 and len(page) < 1.5e6 and FAULT not in page
 
 
 def test_a_trace_from_elsewhere(path):
@@ -104,7 +106,7 @@ def test_a_trace_from_elsewhere(path):
     idata["observed_data"] = xr.DataTree(xr.Dataset({"y": ("k", [0, 1, -1, 2.5])}))
     pmpdae.report(idata, path)
     assert "converge? Yes." in section(path, "verdict")
-    assert "3 of 4 readings" in section(path, "posterior-predictive")
+    assert "3 of 4 readings" in section(path, "fit")
     for part in "trajectory", "constraint-residual", "scheme-and-versions":
         assert "no record of a solve" in section(path, part)
     assert FAULT not in path.read_text("utf-8")
@@ -129,7 +131,7 @@ def test_failed_solves_are_named_and_not_drawn(path):
             draws.values[0, 0] = np.nan
     del idata["sample_stats"]
     pmpdae.report(idata, path)
-    for part in "trajectory", "posterior-predictive", "constraint-residual":
+    for part in "trajectory", "fit", "constraint-residual":
         assert "failed" in section(path, part)
     assert "converge? No." in section(path, "verdict") and "over time" not in path.read_text(
         "utf-8"

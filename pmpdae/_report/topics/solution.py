@@ -1,0 +1,97 @@
+"""The fitted solution over time."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmpdae._bayes.record import Record
+from pmpdae._report.blocks import (
+    MOST_SOLVES,
+    MOST_TILES,
+    Block,
+    Gap,
+    listed,
+    picture,
+    tile,
+)
+from pmpdae._report.evidence import Evidence, Missing, reason
+from pmpdae._report.summary import CI_PROB
+from pmpdae.plots._between import curves_of
+from pmpdae.plots._paths import Paths, spread_over, stored_paths
+from pmpdae.plots._style import spans_decades
+from pmpdae.plots._trace import (
+    FORECAST,
+    holds_forecast,
+)
+from pmpdae.plots._trajectory import draw_map, draw_panel
+
+
+def _tiles(paths: Paths, lead: str, logarithmic: bool, most: int = MOST_TILES) -> Iterator[Block]:
+    places, count = paths.places(None, None), paths.values[0, ..., 0, :].size
+    places = [places[k] for k in spread_over(len(places), most)]
+    marks = ["the readings as dots"] * bool(paths.readings)
+    marks += ["events as marks on the axis"] * any(x.size for x in paths.events.values())
+    yield (
+        lead
+        + (f", with {listed(marks)}" if marks else "")
+        + (f", for {len(places)} of {count:,} series." if len(places) < count else ".")
+    )
+    for member, column in places:
+        figure = tile()
+        draw_panel(
+            figure.subplots(),
+            paths,
+            member,
+            column,
+            mass=CI_PROB,
+            count=10,
+            colour="C0",
+            logarithmic=logarithmic,
+        )
+        yield picture(figure, f"{paths.title(*member, column)} over time")
+
+
+def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
+    name, idata, model = record.name, evidence.idata, evidence.model
+    stored = stored_paths(idata, record, None)
+    if stored.failed().any():
+        raise Missing("Some draws are NaN: their solve failed. pmpdae.predict names the cause.")
+    logarithmic, curves = spans_decades(stored.times), None
+    if holds_forecast(idata, record):
+        yield Gap(f"The readings are left out. {FORECAST}")
+    if model is None:
+        lacking = ["curves between the fitted times", *["the multiplier"] * bool(record.m)]
+        yield (
+            f"Straight lines join the fitted times of {name}, which are all that the trace holds. "
+            f"For {listed(lacking)}, pass model= to pmpdae.report."
+        )
+    else:
+        try:
+            curves = curves_of(idata, record, model, logarithmic)
+        except Exception as error:
+            yield Gap(f"Straight lines join the fitted times of {name}. {reason(error)}")
+
+    lead = f"{name}: the posterior mean, its 90 % band and ten draws"
+    yield from _tiles(curves.fitted if curves else stored, lead, logarithmic)
+    states = curves.states if curves else stored if record.kind == "Trajectory" else None
+    if states and record.n > MOST_TILES and np.asarray(states.columns[1]).dtype.kind in "iuf":
+        for member, spread in itertools.product(states.members(None, 3), (False, True)):
+            figure = tile()
+            draw_map(figure.subplots(), states, member, spread=spread, logarithmic=logarithmic)
+            yield picture(figure, f"{'Spread' if spread else 'Mean'} of {name} over time and state")
+    elif curves and record.kind == "Observed" and record.n > stored.values.shape[-1]:
+        yield from _tiles(curves.states, "The states behind those readings", logarithmic)
+    if curves and curves.multiplier:
+        lead = "The multiplier λ, which is the flux, pressure or force that holds each constraint"
+        yield from _tiles(curves.multiplier, lead, logarithmic, 3)
+
+
+def trajectory(evidence: Evidence) -> Iterator[Block]:
+    for record in evidence.records[:MOST_SOLVES]:
+        try:
+            yield from _one_solve(evidence, record)
+        except Exception as error:
+            yield Gap(f"{record.name}: {reason(error)}")
+    if rest := [record.name for record in evidence.records[MOST_SOLVES:]]:
+        yield Gap(f"For {', '.join(rest)}, call pmpdae.plots.plot_trajectory.")
