@@ -25,7 +25,8 @@ from scipy.optimize import least_squares
 
 import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
-from case_studies.soil_reader import DATE_ORDERS, DEPTHS, SoilDataError, read_soil, window
+from case_studies._reader import DataError
+from case_studies.soil_reader import DATE_ORDERS, DEPTHS, read_soil, window
 
 NODES = np.arange(5, 51)  # cm
 ENDS, SENSORS = [5, 50], [10, 20]
@@ -155,7 +156,7 @@ def load(path: Path | None, start: str | None, hours: int, dates: str | None) ->
     record = window(simulate(hours) if path is None else read_soil(path, dates), start, hours)
     for depth in SENSORS:
         if (count := record[depth].iloc[SPIN_UP:].count()) < 12:
-            raise SoilDataError(
+            raise DataError(
                 f"T_{depth}cm has {count} readings after the first {SPIN_UP} hours, too few to "
                 "fit. Choose another stretch with --start."
             )
@@ -183,7 +184,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.error(f"--hours must be at least {2 * SPIN_UP}, but is {hours}.")
     try:
         record = load(options.path, options.start, hours, options.dates)
-    except SoilDataError as error:
+    except DataError as error:
         sys.exit(f"{options.path or 'Simulated data'}: {error}")
 
     model, idata = fit(record, draws=800, chains=2) if options.quick else fit(record)

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmpdae._check.check_step import check_step
 from pmpdae._bayes.posterior import posterior_of, solves_of
 from pmpdae._bayes.record import Record, read_records
+from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
 from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
 from pmpdae._report.information import Parameter

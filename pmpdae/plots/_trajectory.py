@@ -215,7 +215,7 @@ def draw_map(
     some = np.flatnonzero(times > 0) if logarithmic else np.arange(times.size)
     some = some[spread_over(some.size, _PIXELS)]
     times, draws = times[some], draws[..., order][:, some]
-    stretched = spans_decades(where) and where.min() > 0
+    stretched = spans_decades(where) and bool(where.min() > 0)
     mesh = ax.pcolormesh(
         _edges(times, logarithmic),
         _edges(where[order], stretched),

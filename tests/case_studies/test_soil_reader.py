@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from case_studies.soil_reader import DEPTHS, SoilDataError, read_soil, window
+from case_studies._reader import DataError
+from case_studies.soil_reader import DEPTHS, read_soil, window
 
 NAMES = ["time_utc", "precip_mm", "T_5cm", "T_10cm", "T_20cm", "T_50cm", "T_100cm"]
 ISO = "%Y-%m-%dT%H:%M"
@@ -71,6 +72,9 @@ SAME = {
     "decimal commas": text(separator=";").replace(".", ","),
     "quoted decimal commas": text([[f'"{x}"'.replace(".", ",") for x in row] for row in rows()]),
     "title and empty rows": 'Soil; "July\n\n' + text().replace("\n", "\n,,,,,,\n  \n"),
+    "units and totals": text(
+        [NAMES, ["UTC", "mm", *["°C"] * 5], *rows()[1:], ["Total", *"123456"]]
+    ),
     "capitals": text().upper(),
     "column order": text([row[::-1] for row in rows()]),
     "unsorted": text([NAMES, *rows()[:0:-1]]),
@@ -100,7 +104,7 @@ def test_offsets_carry_local_time_across_a_clock_change(read):
     record = made_up("2021-11-05")
     local = rows(record, lambda time: time.tz_convert("America/Denver").isoformat())
     assert_same(read(text(local)), record)
-    with pytest.raises(SoilDataError, match=r"different readings for 2021-11-07 01:00.*local time"):
+    with pytest.raises(DataError, match=r"different readings for 2021-11-07 01:00.*local time"):
         read(text(local).replace("-06:00", "").replace("-07:00", ""))
 
 
@@ -108,19 +112,20 @@ def test_offsets_carry_local_time_across_a_clock_change(read):
 def test_ambiguous_dates_are_not_guessed(read, order, date):
     record = made_up("2021-07-01")
     content = text(rows(record, date + " %H:%M"))
-    with pytest.raises(SoilDataError, match=r"line 2 are ambiguous.*--dates"):
+    with pytest.raises(DataError, match=r"line 2 are ambiguous.*--dates"):
         read(content)
     assert_same(read(content, dates=order), record)
 
 
 def test_a_stated_order_that_the_dates_contradict(read):
-    with pytest.raises(SoilDataError, match="'13/07/2021 00:00' is not month-first"):
+    with pytest.raises(DataError, match="'13/07/2021 00:00' is not month-first"):
         read(SAME["day first"], dates="month-first")
 
 
 REFUSED = {
     "is empty": " \n",
     "no rows of data": text([NAMES]),
+    "T_5cm needs one unit of °C.*but has 'f'": text([NAMES, ["", "mm", *["°F"] * 5], *rows()[1:]]),
     "workbook": b"PK\x03\x04\x00\x00",
     "no byte-order mark": text().encode("utf-16-le"),
     "one column T_20cm, but line 1 has 0": changed(1, 4, "T_25cm"),
@@ -145,12 +150,12 @@ REFUSED = {
 
 @pytest.mark.parametrize("cause", REFUSED)
 def test_a_refusal_names_its_cause(read, cause):
-    with pytest.raises(SoilDataError, match=cause):
+    with pytest.raises(DataError, match=cause):
         read(REFUSED[cause])
 
 
 def test_a_file_that_is_not_there(tmp_path):
-    with pytest.raises(SoilDataError, match="No such file"):
+    with pytest.raises(DataError, match="No such file"):
         read_soil(tmp_path / "absent.csv")
 
 
@@ -178,5 +183,5 @@ def test_window_runs_from_a_whole_profile_to_the_last_boundary_readings():
     ],
 )
 def test_window_names_what_is_lacking(record, start, cause):
-    with pytest.raises(SoilDataError, match=cause):
+    with pytest.raises(DataError, match=cause):
         window(record, start, 240)
