@@ -23,17 +23,16 @@ def _own_name(model: pm.Model, times: Any) -> str | None:
     return name if isinstance(name, str) and model.named_vars.get(name) is times else None
 
 
-def register_times(name: str, times: Any, dim: str) -> str | None:
-    """The name of a variable that brings the times into the trace, unless `dim` has them."""
+def register_times(name: str, times: Any, dim: str) -> dict[str, str | None]:
+    """Bring the times into the trace, unless `dim` has them. Returns the record's entries."""
     model, tensor = pm.modelcontext(None), as_times(times)
-    if own := _own_name(model, times):
-        return own
-    if not is_fixed(tensor):
-        return str(pm.Deterministic(f"{name}_times", tensor, dims=dim).name)
+    if not is_fixed(tensor):  # a forecast may overwrite the trace's data, but not its posterior
+        fitted = pm.Deterministic(f"{name}_times", tensor, dims=dim).name
+        return {"times_variable": _own_name(model, times) or fitted, "fitted_times": fitted}
     labels, present = np.asarray(model.coords[dim]), current_value(tensor)
     if labels.dtype.kind in "iuf" and np.array_equal(labels, present):
-        return None
-    return str(pm.Data(f"{name}_times", present, dims=dim).name)
+        return {}
+    return {"times_variable": pm.Data(f"{name}_times", present, dims=dim).name}
 
 
 def register_dims(

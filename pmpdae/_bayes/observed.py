@@ -1,42 +1,46 @@
 """A Gaussian likelihood that carries the solver's error."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike, NDArray
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.dims import active_model, register_dims, register_times
+from pmpdae._bayes.innovations import Innovations, correlated
+from pmpdae._bayes.readings import readings_rv
 from pmpdae._bayes.record import register_record
-from pmpdae._bayes.sensors import Sensors, as_noise_sd, as_readings, as_sensors
-from pmpdae._ops.extrapolate import labelled_richardson
+from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors
+from pmpdae._ops.extrapolate import Estimate, Times, estimate, without_noise
+from pmpdae._ops.label import Label, recipe_of
 from pmpdae._problem.arrays import sizes
-from pmpdae._problem.evaluation import current_value, fold, shape_of
+from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
+from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of
 
+type Table = ArrayLike | TensorVariable  # broadcasts against (*batch, time, sensor)
+type Mask = NDArray[np.bool_]
+
 
 def _predicted_readings(
-    name: str, problem: PDAE, scheme: Scheme, times: Any, sensors: Sensors
-) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-    """H mean, the square of its solver error, and the constraint residual.
-
-    The estimate at one time can vanish while the error does not: where it changes sign, and at
-    every other step of an undamped oscillation. So its square is averaged with those one step
-    before and after, as far as the grid goes.
-    """
-    grid = grid_of(problem, scheme, times)
-    t, dt, first, last = grid.times, np.float64(scheme.dt), grid.points[0], grid.points[-1]
-    window = fold(pt.concatenate([pt.maximum(t - dt, first), t, pt.minimum(t + dt, last)]))
-    mean, error, residual = labelled_richardson(name, problem, scheme, window)
-    count, square = sizes(t)[0], sensors(error) ** 2
-    before, now, after = (square[..., k * count : (k + 1) * count, :] for k in range(3))
-    return sensors(mean[..., count : 2 * count, :]), (before + 2 * now + after) / 4, residual
+    name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
+) -> tuple[Estimate, TensorVariable]:
+    """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
+    mean, shapes, residual = estimate(problem, scheme, times)
+    recipe = replace(recipe_of(name, problem, scheme), read=sensors.read)
+    rest = as_times(times), *without_noise(problem), *problem._tensors, sensors.H
+    mean = Label("mean", recipe)(mean, *rest)
+    weight = Label("allowance", recipe)(pt.constant(np.float64(1)), *rest)
+    return Estimate(sensors(mean), [sensors(each) for each in shapes], residual), weight
 
 
 def _batch_of(mean: TensorVariable, problem: PDAE, table: tuple[int, ...]) -> tuple[int, ...]:
@@ -52,36 +56,66 @@ def _batch_of(mean: TensorVariable, problem: PDAE, table: tuple[int, ...]) -> tu
     return given  # type: ignore[return-value]
 
 
-def _without_gaps(name: str, readings: Any, *tables: TensorVariable) -> list[Any]:
-    """The dimension of the readings that exist, their values, and each table's entries there."""
-    model, places = pm.modelcontext(None), np.flatnonzero(~np.isnan(readings))
-    dim = f"{model.name_for(name)}_reading"
-    model.add_coord(dim, np.arange(places.size))
-    pm.Data(f"{name}_index", places, dims=dim)
+def _picker(
+    name: str, shape: Sequence[int | TensorVariable], gaps: Mask | None
+) -> Callable[[TensorVariable], TensorVariable]:
+    """From a table to its entries for the readings: all of it, or with gaps a vector."""
+    if gaps is None:
+        return lambda table: fold(pt.broadcast_to(table, shape))
     unchanged = CheckAndRaise(
         ValueError, f"{name} has gaps, which fix its number of times. For others, use predict."
     )
-    flat = [unchanged(each, pt.eq(each.size, readings.size)).ravel()[places] for each in tables]
-    return [dim, readings.ravel()[places], *flat]
+    places = pt.constant(np.flatnonzero(~gaps))
+    places = fold(unchanged(places, pt.eq(math.prod(shape), gaps.size)))
+    return lambda table: fold(pt.broadcast_to(table, shape).ravel()[places])
+
+
+def _require_distinct(times: NDArray[np.float64], read: Mask) -> None:
+    table = np.sort(np.where(read, times[..., None], np.nan), axis=-2)
+    if (again := np.diff(table, axis=-2) == 0).any():
+        raise ValueError(
+            f"A sensor is read twice at t = {table[..., 1:, :][again][0]:g}, and with "
+            "correlation_time both errors would have to be equal. Average the two readings, or "
+            "make the second a sensor of its own."
+        )
+
+
+def _describe(
+    name: str, key: str, given: object, tensor: TensorVariable, dims: tuple[str, ...] | None = None
+) -> dict[str, Any]:
+    """The record's entry on `noise_sd` or `correlation_time`, which the trace must then hold."""
+    model = pm.modelcontext(None).root
+    if model.named_vars.get(getattr(given, "name", None)) is given:
+        return {key: given.name}
+    if not is_fixed(tensor):
+        return {key: pm.Deterministic(f"{name}_{key}", tensor, dims=dims).name}
+    if np.ptp(value := current_value(tensor)) == 0:
+        return {f"{key}_value": float(value.flat[0])}
+    return {key: pm.Data(f"{name}_{key}", value, dims=dims).name}
 
 
 def Observed(
     name: str,
     problem: PDAE,
     scheme: Scheme,
-    times: Any,
+    times: Times,
     *,
     H: Any = None,
-    noise_sd: Any,
-    observed: Any,
-    dims: Any = None,
+    noise_sd: Table | Callable[[TensorVariable], Table],
+    observed: Table | None,
+    correlation_time: Table | None = None,
+    dims: Sequence[str | None] | None = None,
 ) -> TensorVariable:
     """Add readings of H u to the model, with the solver's error beside the sensors' noise.
 
-    Each reading is Normal(mean, noise_sd² + error²), with no latent variables. The problem is
-    solved with dt, dt / 2 and dt / 4, and extrapolated from each pair. The finer result gives the
-    mean. The error is the distance between the two, times the root of the number of readings: a
-    solver's error does not average out over readings as noise does.
+    Each reading is normal around the mean, with the variance noise_sd² + error², and there are no
+    latent variables. The problem is solved with dt, dt / 2 and dt / 4, and extrapolated from each
+    pair. The finer result gives the mean. The error is the distance between the two, times the
+    root of the number of readings: a solver's error does not average out as noise does.
+
+    The likelihood takes the error at the parameters that fit the readings best, so that it cannot
+    pull them to where it is small. That fit is sought when the log density is first needed, and
+    again whenever the data have changed.
 
     The trace gets `<name>_mean` and `<name>_error`, of shape (*batch, time, sensor), and with
     constraints `<name>_residual`.
@@ -92,12 +126,17 @@ def Observed(
         In any order, on the grid or off it.
     H : matrix of shape (sensor, n), or integers of shape (sensor,), optional
         The sensors, as weights of the states or as their indices. By default all states are read.
-    noise_sd : float, array or tensor
-        It broadcasts against `observed`.
+    noise_sd : float, array, tensor or function
+        It broadcasts against `observed`. A function gets the predicted readings, of shape
+        (*batch, time, sensor): `lambda y: sd * y` is a proportional error.
     observed : array or pm.Data of shape (*batch, time, sensor), or None
         In an array, NaN marks a sensor that was not read at that time. The variable is then the
         vector of the other readings, and `<name>_index` holds their places in the flattened
         table. None leaves it unobserved, to simulate data or for `pm.observe`.
+    correlation_time : float, array or tensor, optional
+        Each sensor's errors then have the correlation exp(−Δt / correlation_time), and the
+        log-likelihood of a reading is that given the sensor's earlier ones. It broadcasts against
+        `observed`, to give each sensor its own.
     dims : tuple of str, optional
         Names for time and sensor, after any for the batch; by default `<name>_time` and
         `<name>_sensor`.
@@ -110,44 +149,61 @@ def Observed(
     model, real = active_model("Observed"), pytensor.config.floatX
     if not isinstance(name, str):
         raise TypeError(f"Observed takes a name first, but got {name!r}.")
-    exact = grid_of(problem, scheme, times).times
+    full_name, exact = model.name_for(name), grid_of(problem, scheme, times).times
     if (present := current_value(exact)) is None:
         raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
-    sensors, count = as_sensors(H, problem.n)
-    readings, table = (None, ()) if observed is None else as_readings(observed, present.size, count)
-    mean, square, residual = _predicted_readings(
-        model.name_for(name), problem, scheme, times, sensors
+    sensors, length = as_sensors(H, problem.n), present.shape[-1]
+    readings, table = (
+        (None, ()) if observed is None else as_readings(observed, length, sensors.size)
+    )
+    (mean, shapes, residual), weight = _predicted_readings(
+        full_name, problem, scheme, times, sensors
     )
     batch = _batch_of(mean, problem, table)
-    noise = as_noise_sd(noise_sd, (*batch, present.size, count), readings)
+    table, shape = (*batch, length, sensors.size), (*batch, sizes(exact)[-1], sensors.size)
+    mean = pt.broadcast_to(mean, shape)
+    gaps = np.isnan(readings) if isinstance(readings, np.ndarray) else None
+    gaps = gaps if gaps is not None and gaps.any() else None
 
-    dims = register_dims(name, dims, batch, times, "sensor", count)
-    shape = (*batch, *sizes(exact), count)
-    gaps = int(np.isnan(readings).sum()) if isinstance(readings, np.ndarray) else 0
+    pick = _picker(name, shape, gaps)
+    noise = as_positive_table(
+        "noise_sd", noise_sd(mean) if callable(noise_sd) else noise_sd, table, gaps
+    )
+    law = Innovations(pick(mean), pick(noise))
+    if correlation_time is not None:
+        memory = as_positive_table("correlation_time", correlation_time, table, gaps)
+        _require_distinct(present, np.ones(table, bool) if gaps is None else ~gaps)
+        series = np.arange(math.prod(batch) * sensors.size).reshape(*batch, 1, sensors.size)
+        law = correlated(
+            law.mean, law.sd, *map(pick, (exact[..., None], pt.constant(series), memory))
+        )
+
     # An error e that N readings share has covariance e eᵀ, and N diag(e²) is no less in any
-    # direction. So bounded, it keeps the readings independent, as pointwise likelihoods need.
-    variance = square * fold(pt.as_tensor(math.prod(shape) - gaps).astype("float64"))
-    # As in pm.Normal, a noise_sd that a sampler proposes must be positive.
-    sd = pt.sign(noise) * pt.sqrt(noise**2 + variance)
-    mean, error, sd = (
-        pt.broadcast_to(each, shape).astype(real) for each in (mean, pt.sqrt(variance), sd)
+    # direction. So bounded, it keeps the likelihood pointwise.
+    count = fold(
+        pt.as_tensor(math.prod(shape) if gaps is None else (~gaps).sum()).astype("float64")
     )
-    mean = pm.Deterministic(f"{name}_mean", mean, dims=dims)
-    error = pm.Deterministic(f"{name}_error", error, dims=dims)
+    error = pt.broadcast_to(pt.sqrt(count * pt.add(*(each**2 for each in shapes))), shape)
+    allowance = count * pt.add(*(law.new_part(pick(each)) ** 2 for each in shapes))
+
+    dims = register_dims(name, dims, batch, times, "sensor", sensors.size)
+    entries = {
+        "mean": pm.Deterministic(f"{name}_mean", mean.astype(real), dims=dims).name,
+        "error": pm.Deterministic(f"{name}_error", error.astype(real), dims=dims).name,
+        **register_times(name, times, dims[-2]),
+    }
     if problem.m:
-        residual = pm.Deterministic(f"{name}_residual", residual.max().astype(real))
-    register_record(
-        "Observed",
-        name,
-        problem,
-        scheme,
-        time_dim=dims[-2],
-        times_variable=register_times(name, times, dims[-2]),
-        residual=residual.name if problem.m else None,
-        mean=mean.name,
-        error=error.name,
-    )
-    if gaps:
-        dims, readings, mean, sd = _without_gaps(name, readings, mean, sd)
-        shape = readings.shape
-    return pm.Normal(name, mean, sd, observed=readings, dims=dims, shape=shape)
+        entries["residual"] = pm.Deterministic(f"{name}_residual", residual.max().astype(real)).name
+    if callable(noise_sd):
+        entries |= _describe(name, "noise_sd", noise_sd, pt.broadcast_to(noise, shape), dims)
+    else:
+        entries |= _describe(name, "noise_sd", noise_sd, noise)
+    if correlation_time is not None:
+        entries |= _describe(name, "correlation_time", correlation_time, memory)
+    register_record("Observed", name, problem, scheme, time_dim=dims[-2], **entries)
+    if gaps is not None:
+        dims, readings = (f"{full_name}_reading",), None if readings is None else readings[~gaps]
+        model.add_coord(dims[0], np.arange((~gaps).sum()))
+        pm.Data(f"{name}_index", np.flatnonzero(~gaps), dims=dims)
+    variable = readings_rv(full_name, law, allowance, weight)
+    return model.register_rv(variable, name, observed=readings, dims=dims)

@@ -60,8 +60,8 @@ def _same_to_rounding(then: NDArray[np.floating], now: NDArray[np.floating]) -> 
 def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
     """Solve one draw again. Returns the names of the data that this vouches for."""
     posterior = posterior_of(idata).isel(chain=[0], draw=[0])
-    solves = [each for each in solves_of(model, idata) if each.name and each.role != "error"]
-    names = [each.name if each.role == "path" else f"{each.name}_mean" for each in solves]
+    solves = [each for each in solves_of(model, idata) if each.name and each.role != "allowance"]
+    names = [f"{each.name}_mean" if each.role == "mean" else each.name for each in solves]
     stored = [model[name] for name in names if name in posterior and name in model.named_vars]
     variables = unknowns(stored)
     draw = [each[0, 0] for each in draws_of(variables, posterior, model)]

@@ -20,7 +20,7 @@ from pmpdae._solver.solve import batch_dims, entropy_of
 
 
 def _find(name: str, model: pm.Model, idata: xr.DataTree) -> Solve:
-    solves = {each.name: each for each in solves_of(model, idata) if each.name}
+    solves = {x.name: x for x in solves_of(model, idata) if x.name and x.role != "allowance"}
     for candidate in name, model.name_for(name):
         if candidate in solves:
             return solves[candidate]

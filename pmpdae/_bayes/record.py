@@ -44,6 +44,14 @@ class Record:
     sigma_star: float | None = None
     mean: str | None = None  # of an `Observed`: H mean and its solver error, (time, sensor)
     error: str | None = None
+    fitted_times: str | None = None  # times that are data, as the posterior remembers them
+    # Each is a variable that broadcasts against `mean`, or else one fixed value.
+    noise_sd: str | None = None
+    noise_sd_value: float | None = None
+    correlation_time: str | None = None
+    correlation_time_value: float | None = None
+    extrapolate: bool = False
+    factors: str | None = None  # of an extrapolated `Trajectory`; solver noise, as `xi` is
     versions: dict[str, str] = field(default_factory=dict)
     format: int = FORMAT
 

@@ -1,39 +1,63 @@
 """What is measured of a state, and the table of readings."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic, require_positive
 from pmpdae._problem.evaluation import current_value, shape_of
-from pmpdae._problem.operator import Operator, as_operator, from_pattern, matrix_shape
-
-type Sensors = Callable[[TensorVariable], TensorVariable]
+from pmpdae._problem.operator import Operator, Pattern, as_operator, from_pattern, matrix_shape
 
 
-def as_sensors(H: Any, n: int) -> tuple[Sensors, int]:
-    """The map u ↦ H u from (..., time, state) to (..., time, sensor), and how many sensors."""
+class Sensors(NamedTuple):
+    """The map u ↦ H u from (..., time, state) to (..., time, sensor)."""
+
+    size: int
+    H: TensorVariable  # indices, a matrix, or the entries of a sparse one
+    read: Callable[[TensorVariable, TensorVariable], TensorVariable]
+
+    def __call__(self, u: TensorVariable) -> TensorVariable:
+        return self.read(self.H, u)
+
+
+def _all(H: TensorVariable, u: TensorVariable) -> TensorVariable:
+    return u
+
+
+def _indexed(H: TensorVariable, u: TensorVariable) -> TensorVariable:
+    return u[..., H]
+
+
+def _dense(H: TensorVariable, u: TensorVariable) -> TensorVariable:
+    return u @ H.mT
+
+
+def _sparse(pattern: Pattern, H: TensorVariable, u: TensorVariable) -> TensorVariable:
+    return from_pattern(pattern, H[..., None, :]) @ u
+
+
+def as_sensors(H: Any, n: int) -> Sensors:
     if H is None:
-        return (lambda u: u), n
+        return Sensors(n, pt.constant(np.empty(0)), _all)
     shape = matrix_shape("H", H)
     if 0 in shape:
         raise ValueError(f"H must describe at least one sensor, but has shape {shape}.")
     if len(shape) < 2:
         index = _as_indices(H, n)
-        return (lambda u: u[..., index]), int(index.type.shape[0])
+        return Sensors(int(index.type.shape[0]), index, _indexed)
     if shape[-1] not in (None, n) or shape[-2] is None:
         raise ValueError(f"H must have shape (sensors, n) = (sensors, {n}), but has {shape}.")
     if is_symbolic(H) and not sp.issparse(getattr(H, "data", None)):
-        dense = pt.specify_shape(as_tensor("H", H), shape)
-        return (lambda u: u @ dense.mT), shape[-2]
+        return Sensors(shape[-2], pt.specify_shape(as_tensor("H", H), shape), _dense)
     matrix: Operator = as_operator("H", H)
-    at_all_times = from_pattern(matrix._pattern, matrix._values[..., None, :])
-    return at_all_times.__matmul__, shape[-2]
+    return Sensors(shape[-2], matrix._values, partial(_sparse, matrix._pattern))
 
 
 def _as_indices(H: Any, n: int) -> TensorVariable:
@@ -87,18 +111,22 @@ def _with_nan(table: Any) -> Any:
     return table
 
 
-def as_noise_sd(noise_sd: Any, shape: tuple[int, ...], readings: Any) -> TensorVariable:
-    if isinstance(readings, np.ndarray) and not is_symbolic(noise_sd):
-        noise_sd = as_array("noise_sd", noise_sd, gaps=True)
-        if noise_sd.shape == readings.shape:  # a gap needs none
-            noise_sd[np.isnan(readings) & np.isnan(noise_sd)] = 1.0
-    tensor = as_tensor("noise_sd", noise_sd)
-    require_positive("noise_sd", tensor)
+def as_positive_table(
+    name: str, given: ArrayLike | Variable, shape: tuple[int, ...], gaps: NDArray[np.bool_] | None
+) -> TensorVariable:
+    """`noise_sd` or `correlation_time`, checked against the readings' shape."""
+    if gaps is not None and not is_symbolic(given):
+        given = as_array(name, given, gaps=True)
+        if given.shape == gaps.shape:  # a gap needs none
+            given[gaps & np.isnan(given)] = 1.0
+    tensor = as_tensor(name, given)
     own = shape_of(tensor)
     pairs = zip(own[::-1], shape[::-1], strict=False)
     if len(own) > len(shape) or any(size not in (None, 1, full) for size, full in pairs):
         raise ValueError(
-            f"noise_sd must broadcast to the readings' shape (..., time, sensor) = {shape}, but "
-            f"has shape {own}. For one value at each time, use noise_sd[:, None]."
+            f"{name} must broadcast to the readings' shape (..., time, sensor) = {shape}, but "
+            f"has shape {own}. For one value at each time, use {name}[:, None]."
         )
+    needed = gaps is not None and own == gaps.shape
+    require_positive(name, tensor[~gaps] if needed else tensor)  # type: ignore[operator]
     return pt.specify_broadcastable(tensor, *(k for k, size in enumerate(own) if size == 1))

@@ -105,7 +105,7 @@ class Trajectory:
             problem,
             scheme,
             time_dim=dims[-2],
-            times_variable=register_times(name, times, dims[-2]),
+            **register_times(name, times, dims[-2]),
             residual=getattr(residual, "name", None),
             xi=getattr(xi, "name", None),
             **_describe_sigma(name, sigma, scale, calibration),

@@ -27,13 +27,11 @@ from pmpdae._check.solves import (
     replace_solves,
 )
 from pmpdae._kernels.jit import Matrix, Vector
-from pmpdae._ops.extrapolate import richardson
-from pmpdae._ops.integrate import solution
+from pmpdae._ops.extrapolate import solve_again
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
-from pmpdae._schemes.base import refined
 
 
 def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
@@ -68,7 +66,7 @@ def _with_data_fixed(terms: list[Variable], inputs: Sequence[Variable]) -> list[
 def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Variable]:
     """The value variables that act only through σ and xi, which an exact solve is free of."""
     solves = find_solves(list(terms.values()))
-    noise = set(unknowns([x for each in solves for x in (each.sigma, each.xi)]))
+    noise = set(unknowns([x for each in solves for x in each.noise]))
     if not noise:
         return noise
     exact = replace_outer_solves(list(terms.values()), _stand_in)
@@ -161,16 +159,7 @@ class Densities:
 
     def _graph(self, factor: int, *, exact: bool) -> Variable:
         def again(solve: Solve) -> Variable:
-            arguments = solve.problem, refined(solve.scheme, factor), solve.times
-            if exact:
-                new = (
-                    pt.zeros((), "float64") if solve.role == "error" else richardson(*arguments)[0]
-                )
-            elif solve.role == "path":
-                new = solution(*arguments)[0]
-            else:
-                new = richardson(*arguments, twice=bool(solve.name))[solve.role == "error"]
-            return self._like(solve, new)
+            return self._like(solve, solve_again(solve, factor, exact=exact))
 
         return rejecting(pt.add(*replace_solves(self._terms, again)))
 

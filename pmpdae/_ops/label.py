@@ -4,8 +4,9 @@ PyMC clones graphs freely, in `pm.do` and `pm.observe` for one. The mark goes al
 `check_step` and `predict` can solve the same problem again. It is dropped before compilation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from pytensor.gradient import DisconnectedType
@@ -18,8 +19,10 @@ from pytensor.tensor import TensorVariable
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme
 
-# A single solve, or one of the two results of `extrapolate`.
-Role = Literal["path", "mean", "error"]
+# "path" is a single solve, and "extrapolated" a random trajectory around the extrapolated one.
+# "mean" and "error" are the results of `extrapolate`; an `Observed` has a "mean" too, and an
+# "allowance": the number 1, by which it multiplies the solver's error.
+Role = Literal["path", "extrapolated", "mean", "error", "allowance"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +30,11 @@ class Recipe:
     name: str | None  # of the `Trajectory` or `Observed`, if any
     template: PDAE
     scheme: Scheme
+    read: Callable[[TensorVariable, TensorVariable], TensorVariable] | None = None  # (H, u) → H u
 
 
 class Label(Op):
-    """(value, times, sigma, xi, *the problem's tensors) → value"""
+    """(value, times, sigma, xi, *the problem's tensors, eta or H if there is one) → value"""
 
     __props__ = ("role", "recipe")
     view_map = {0: [0]}  # noqa: RUF012
@@ -75,6 +79,13 @@ class Solve(NamedTuple):
     times: TensorVariable
     sigma: TensorVariable
     xi: TensorVariable  # (*batch, steps, n), with no rows if there is no noise
+    eta: TensorVariable | None = None  # the factors of an extrapolated trajectory
+    sensors: Callable[[TensorVariable], TensorVariable] | None = None  # of an `Observed`
+
+    @property
+    def noise(self) -> list[TensorVariable]:
+        """All that an exact solve would be free of."""
+        return [self.sigma, self.xi, *([] if self.eta is None else [self.eta])]
 
 
 def recipe_of(name: str | None, problem: PDAE, scheme: Scheme) -> Recipe:
@@ -86,9 +97,12 @@ def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
     for value in ancestors(outputs):
         if value.owner and isinstance(op := value.owner.op, Label):
             _, times, sigma, xi, *tensors = value.owner.inputs
-            recipe = op.recipe
-            problem = recipe.template._with(tensors)
-            solves.append(
-                Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi)
-            )
+            recipe, count = op.recipe, len(op.recipe.template._tensors)
+            problem = recipe.template._with(tensors[:count])
+            solve = Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi)
+            if recipe.read:
+                solve = solve._replace(sensors=partial(recipe.read, *tensors[count:]))
+            elif tensors[count:]:
+                solve = solve._replace(eta=tensors[count])
+            solves.append(solve)
     return solves
