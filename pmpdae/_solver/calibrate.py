@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -52,16 +53,18 @@ class Calibration:
     sigma : float
         σ*, the maximum of π.
     indicator : xarray.DataArray (time, state)
-        E = u(dt) − u(dt / 2), at each grid point after t0.
+        E = u(dt) − u(dt / 2), at each grid point after t0. With `extrapolate`, the same difference
+        of the solutions extrapolated from dt and from dt / 2.
     spread : xarray.DataArray (time, state)
         The ensemble's standard deviation at σ*.
-    scheme, draws
+    scheme, draws, extrapolate
         As used.
     """
 
     sigma: float
     indicator: xr.DataArray
     spread: xr.DataArray
+    extrapolate: bool = False
 
     def __init__(
         self, jobs: list[paths.Job], u: Any, error: Any, scheme: Scheme, draws: int, entropy: int
@@ -190,11 +193,21 @@ _EXACT = (
 )
 
 
+def _indicator(solutions: list[Matrix], order: int) -> Matrix:
+    """From the solutions with dt and dt / 2, or from those and the one with dt / 4."""
+    if len(solutions) == 3:
+        solutions = [
+            fine + (fine - coarse) / (2**order - 1) for coarse, fine in pairwise(solutions)
+        ]
+    return solutions[0] - solutions[1]
+
+
 def calibrate(
     problem: PDAE,
     scheme: Scheme,
     t_end: float,
     *,
+    extrapolate: bool = False,
     draws: int | None = None,
     point: Mapping[str, Any] | None = None,
     random_seed: Any = None,
@@ -209,6 +222,8 @@ def calibrate(
     ----------
     t_end : float
         The end of the stretch of time to calibrate on.
+    extrapolate : bool
+        Match the error that remains after extrapolation, for a `Trajectory` that extrapolates.
     draws : int, optional
         The size of the ensemble: by default 2,000, and down to 100 for a large problem.
     point, random_seed, executor, progressbar
@@ -231,15 +246,16 @@ def calibrate(
 
     times = problem.t0 + scheme.dt * np.arange(1, steps + 1)
     jobs, solutions = [], []
-    for each in refined(scheme, 2), scheme:
+    for each in [refined(scheme, 4)] * extrapolate + [refined(scheme, 2), scheme]:
         inputs = Inputs(*evaluate(discretise(problem, each, grid_of(problem, each, times))))
         jobs = [paths.Job(program_of(problem, each), x) for x in paths.members(inputs, batch)]
         solutions.append(np.array([paths.Stepper(job).path(None) for job in jobs]))
-    fine, u = solutions
-    fit = Calibration(jobs, u, u - fine, scheme, draws, entropy_of(random_seed))
+    u, indicator = solutions[-1], _indicator(solutions[::-1], scheme.order)
+    fit = Calibration(jobs, u, indicator, scheme, draws, entropy_of(random_seed))
+    fit.extrapolate = extrapolate
     # The exponential schemes err by their series' twelve digits, of the state as it was.
     start = np.array([np.abs(job.inputs.u0).max() for job in jobs])[:, None, None]
-    if not np.any(fit._used & (np.abs(u - fine) > 10 * ROUNDING * start)):
+    if not np.any(fit._used & (np.abs(indicator) > 10 * ROUNDING * start)):
         raise ValueError(_EXACT)
 
     with progress(
