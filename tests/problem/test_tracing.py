@@ -1,14 +1,17 @@
 """f is read as NumPy would compute it, or refused with the remedy."""
 
+import copy
 import cProfile
 import functools
 import math
 import pickle
 import sys
 import threading
+from fractions import Fraction
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pymc.dims as pmd
 import pytensor
@@ -51,10 +54,21 @@ def accumulated(t, u, k, xp):
     return du
 
 
+def matched(t, u, k, xp):
+    match copy.deepcopy(copy.copy(u)):
+        case [x, y, z]:
+            du = np.zeros_like(u)
+            du[0], du[1], du[2] = x > 0, y > 2, z * Fraction(1, 3)
+            return du + du
+    return u
+
+
 # `xp` is pytensor.tensor on symbols, and NumPy on numbers.
 READ = {
     "sir": sir,
     "filled": filled,
+    "matched": matched,
+    "pandas": lambda t, u, k, xp: pd.Series([1, 2, 3]) * u + (k == pd.Series([0, 2, 2])),
     "accumulated": accumulated,
     "reductions": lambda t, u, k, xp: (
         np.sum(u) + np.mean(u) * np.max(u) - np.ptp(u) + np.std(u) * u

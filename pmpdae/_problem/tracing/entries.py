@@ -117,7 +117,7 @@ def as_operand(value: object) -> TensorVariable:
         raise TypeError("A masked array meets a symbol. Fill it first, as in array.filled(0).")
     if not is_symbolic(value):
         array = np.asarray(value)
-        return pt.constant(np.array(array.tolist()) if array.dtype == object else array)
+        return pt.constant(array.astype(float) if array.dtype == object else array)
     if isinstance(value, np.ndarray) and holds_scalars(value):
         return put_together(value, current()) if value.ndim else as_operand(value.item())
     assert isinstance(value, list | tuple | np.ndarray)

@@ -14,7 +14,7 @@ from pmpdae._problem.tracing.entries import holds_scalars, put_together
 from pmpdae._problem.tracing.symbol import symbol_class
 from pmpdae._problem.tracing.watch import Watch
 
-_FAILURES = (TypeError, ValueError, NotImplementedError, LookupError, AttributeError)
+_FAILURES = (TypeError, ValueError, RuntimeError, LookupError, AttributeError)
 
 # What PyTensor, NumPy and SciPy say when a tensor is used as a number, and the remedy.
 _ADVICE = {

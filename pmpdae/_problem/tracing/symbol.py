@@ -6,7 +6,9 @@ PyTensor itself, and every other thread, get the answers of the plain tensor.
 import dis
 import math
 import sys
+from abc import ABC
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from functools import cache
 from numbers import Number
 from types import FrameType
@@ -20,7 +22,6 @@ from pytensor.tensor import TensorVariable
 from pmpdae._problem.tracing import entries, translation
 from pmpdae._problem.tracing.watch import as_user, current, watching
 
-_OPERANDS = (TensorVariable, Number, np.ndarray, np.generic, list, tuple, range)
 _ARITHMETIC = {
     "add": np.add,
     "sub": np.subtract,
@@ -42,6 +43,18 @@ _COMPARISONS = {
     "gt": np.greater,
     "ge": np.greater_equal,
 }
+
+
+class _Matchable(ABC):  # noqa: B024
+    """What registers here matches `case [x, y]`, as an array does, without being a `Sequence`."""
+
+    __abc_tpflags__ = 1 << 5
+
+
+def _is_operand(value: object) -> bool:
+    if isinstance(value, Variable):
+        return isinstance(value, TensorVariable)
+    return isinstance(value, Number | list | tuple | range) or hasattr(type(value), "__array__")
 
 
 def _instruction(frame: FrameType) -> str:
@@ -75,7 +88,7 @@ class _Guarded(Variable):
         return self._plain.__hash__(self)  # type: ignore[call-arg]
 
     def __eq__(self, other: object) -> bool:
-        if watching() and isinstance(other, (*_OPERANDS, Variable)):
+        if watching() and (_is_operand(other) or isinstance(other, Variable)):
             raise TypeError(f"== cannot compare a {self._plain.__name__}. Make it a tensor first.")
         return self._plain.__eq__(self, other)  # type: ignore[call-arg]
 
@@ -89,6 +102,8 @@ class _Guarded(Variable):
 
 class _Symbol(_Guarded):
     """A dense tensor that acts as an array of NumPy's."""
+
+    __pandas_priority__ = 5000  # makes pandas leave `series * u` to us
 
     def __array__(
         self, dtype: DTypeLike | None = None, copy: bool | None = None
@@ -154,6 +169,22 @@ class _Symbol(_Guarded):
     def __pos__(self) -> TensorVariable:
         return pt.identity(self)
 
+    def __copy__(self) -> TensorVariable:
+        """Python's own copy of an argument would be a new and unrelated input of the graph."""
+        return pt.identity(self) if watching() else self._twin()
+
+    def __deepcopy__(self, memo: dict[int, object]) -> TensorVariable:
+        if watching():
+            return pt.identity(self)
+        twin = memo[id(self)] = object.__new__(self._plain)
+        vars(twin).update(deepcopy(vars(self), memo))
+        return twin
+
+    def _twin(self) -> TensorVariable:
+        twin = object.__new__(self._plain)
+        vars(twin).update(vars(self))
+        return twin
+
     def __round__(self, digits: int | None = None) -> object:
         return translation.call(np.round, [self, digits or 0], {})
 
@@ -199,7 +230,7 @@ class _Symbol(_Guarded):
 def _operator(name: str, ufunc: np.ufunc, reflected: bool = False) -> Callable[..., object]:
     def method(self: _Symbol, other: object) -> object:
         watch = watching()
-        if watch is None or not isinstance(other, _OPERANDS):
+        if watch is None or not _is_operand(other):
             if watch and isinstance(other, Variable) and ufunc in (np.equal, np.not_equal):
                 return _Guarded.__eq__(other, self)
             return getattr(self._plain, name, lambda *_: NotImplemented)(self, other)
@@ -263,4 +294,4 @@ def symbol_class(plain: type) -> type:
     """The class that a variable of the class `plain` has in the user's hands."""
     # Python lets an object change its class only if the new one has no second base.
     answers = {**vars(_Guarded), **(vars(_Symbol) if issubclass(plain, TensorVariable) else {})}
-    return type(plain.__name__, (plain,), answers | {"_plain": plain})
+    return _Matchable.register(type(plain.__name__, (plain,), answers | {"_plain": plain}))

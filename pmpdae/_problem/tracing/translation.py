@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._problem.arrays import is_symbolic
 from pmpdae._problem.table import interpolate
 from pmpdae._problem.tracing.entries import as_operand, holds_scalars, known_shape, take_apart
-from pmpdae._problem.tracing.watch import as_user
+from pmpdae._problem.tracing.watch import as_user, current, variables_in
 
 type Axis = int | tuple[int, ...] | None
 type Translation = Callable[..., object]
@@ -224,10 +224,19 @@ def _polyval(p: object, x: object) -> TensorVariable:
     return reduce(lambda value, each: value * at + each, widened(p), pt.zeros_like(at))
 
 
+class _Reals(np.ndarray):
+    """An array of objects that, like one of floats, stores a truth value as a number."""
+
+    def __setitem__(self, index: object, value: object) -> None:
+        value = _real(value) if isinstance(value, Variable) else value
+        current().adopt(variables_in([value]))
+        as_user(super().__setitem__, index, value)
+
+
 def _blank(a: object) -> object:
     """An array that takes symbols, so that `du = np.zeros_like(u)` can be filled by assignment."""
     shape = known_shape(as_operand(a))
-    return np.full(shape, 0.0, object) if shape else np.float64(0)
+    return np.full(shape, 0.0, object).view(_Reals) if shape else np.float64(0)
 
 
 def _rearranged(
