@@ -1,14 +1,19 @@
 """What the studies share: their command line, their tables and their output folder."""
 
+import sys
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from matplotlib.figure import Figure
+
+import pmpdae
+from case_studies._reader import DataError
 
 
 def command_line(name: str, description: str | None) -> ArgumentParser:
@@ -50,3 +55,24 @@ def save(
         figure.savefig(folder / f"{name}.png", dpi=120)
         plt.close(figure)
         print(f"Saved {folder / name}.png")
+
+
+def measured_or_simulated[T](
+    path: Path | None, read: Callable[[Path], T], simulate: Callable[[], T], truth: object
+) -> T:
+    """The data, with a word if they are simulated. A file that cannot be used ends the program."""
+    if path is None:
+        print(f"No data file was given, so the data are SIMULATED, with {truth}.")
+        return simulate()
+    try:
+        return read(path)
+    except DataError as error:
+        sys.exit(f"{path}: {error}")
+
+
+def save_fit(folder: Path, name: str, model: pm.Model, idata: xr.DataTree) -> None:
+    """Check the step, and write the trace and its report."""
+    save(folder, {name: idata})  # at once: the sampling is the costly part
+    print(pmpdae.check_step(idata, model))
+    idata.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
+    print(f"Saved {pmpdae.report(idata, folder / f'{name}.html', model)}")
