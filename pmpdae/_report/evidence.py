@@ -14,7 +14,7 @@ from pmpdae._kernels.status import SolverError
 from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
 from pmpdae._report.information import Parameter
 from pmpdae._report.misfit import LEVEL, Misfit, examine
-from pmpdae._report.replicates import DRAWS, Replicates, from_predictive, from_record
+from pmpdae._report.replicates import Replicates, from_predictive, from_record
 from pmpdae._report.summary import Summary, summarise
 from pmpdae._solver.calibrate import calibrate
 from pmpdae.plots._readings import readings_of
@@ -26,7 +26,6 @@ from pmpdae.plots._trace import (
     fitted_times,
     group_of,
     holds_forecast,
-    thinned,
 )
 
 FEWEST_DRAWS = 40
@@ -124,7 +123,10 @@ class Evidence:
     def _calibrated(self, record: Record) -> float | None:
         if self.model is None or record.sigma not in self.posterior:
             return None
-        names = {x.name for x in self.model.free_RVs} & set(self.posterior) - {record.xi}
+        names = {x.name for x in self.model.free_RVs} & set(self.posterior) - {
+            record.xi,
+            record.factors,
+        }
         point = {name: self.posterior[name].median(SAMPLE_DIMS).values for name in names}
         try:
             (solve,) = [x for x in solves_of(self.model, self.idata) if x.name == record.name]
@@ -135,10 +137,11 @@ class Evidence:
                 end,
                 point=point,
                 draws=100,
+                extrapolate=record.extrapolate,
                 random_seed=0,
                 progressbar=False,
             ).sigma
-        except (ValueError, SolverError):  # as for a scheme that is exact here
+        except (ValueError, SolverError, StopIteration):  # as for a scheme that is exact here
             return None
 
     def _replicates(self) -> list[Replicates]:
@@ -149,23 +152,24 @@ class Evidence:
             raise Missing(FORECAST)
         drawn = [each for each in self.solves if (each.mean or each.name) in self.posterior]
         layouts = {x.name: x for each in drawn for x in readings_of(self.idata, each, self.model)}
-        predictive, density = self.group("posterior_predictive"), self.group("log_likelihood")
 
-        if not observed & predictive.data_vars.keys() and self.model is not None:
-            predictive = predictive_draws(self.idata, self.model)
-        if not observed & predictive.data_vars.keys():
+        # Stored predictive draws come last, since they may be a forecast under other forcing.
+        if self.model is not None:
+            predictive, density = predictive_draws(self.idata, self.model), xr.Dataset()
+            with suppress(NotImplementedError):  # a likelihood with no density
+                density = log_likelihood_draws(self.idata, self.model, predictive)
+        else:
             own = [each for each in drawn if each.kind == "Observed" and each.name in layouts]
             found = [*filter(None, (from_record(self.idata, x, layouts[x.name]) for x in own))]
-            if len(found) < len(observed):
-                raise Missing(
-                    "The trace holds no predictive draws, and they need the model. Run "
-                    "pm.sample_posterior_predictive(idata, extend_inferencedata=True) before "
-                    "saving the trace, or pass model= to pmpdae.report."
-                )
-            return found
-        if not density.data_vars and self.model is not None:
-            with suppress(KeyError, NotImplementedError):  # other draws, or no density
-                density = log_likelihood_draws(self.idata, self.model, thinned(predictive, DRAWS))
+            if len(found) == len(observed):
+                return found
+            predictive, density = self.group("posterior_predictive"), self.group("log_likelihood")
+        if not observed & predictive.data_vars.keys():
+            raise Missing(
+                "The trace holds no predictive draws, and they need the model. Run "
+                "pm.sample_posterior_predictive(idata, extend_inferencedata=True) before saving "
+                "the trace, or pass model= to pmpdae.report."
+            )
         times = {each.time_dim: fitted_times(self.idata, each) for each in drawn}
         shared = {dim: x.reshape(-1, x.shape[-1])[0] for dim, x in times.items() if is_shared(x)}
         return list(from_predictive(self.idata, predictive, density, drawn, layouts, shared))

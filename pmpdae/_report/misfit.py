@@ -49,7 +49,9 @@ class Misfit:
 
     @property
     def overstated(self) -> bool:
-        return bool(self.table["size"].iloc[-1] < OVERSTATED)
+        """Residuals about the predictive mean are small too where each reading weighs much."""
+        telling = len(self.data.centre) > 1 or self.leave_one_out
+        return telling and bool(self.table["size"].iloc[-1] < OVERSTATED)
 
 
 def _averager(group: Integers, count: int) -> sp.csr_array:

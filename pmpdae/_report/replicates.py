@@ -77,8 +77,8 @@ def _at_readings(
 
 def _correlation_time(idata: xr.DataTree, record: Record, posterior: xr.Dataset) -> Floats | None:
     name, value = (
-        getattr(record, "correlation_time", None),
-        getattr(record, "correlation_time_value", None),
+        record.correlation_time,
+        record.correlation_time_value,
     )
     return _at_readings(idata, record, posterior, name, value)
 
@@ -92,13 +92,13 @@ def from_record(idata: xr.DataTree, record: Record, readings: Readings) -> Repli
         idata,
         record,
         posterior,
-        getattr(record, "noise_sd", None),
-        getattr(record, "noise_sd_value", None),
+        record.noise_sd,
+        record.noise_sd_value,
     )
     memory = _correlation_time(idata, record, posterior)
     if mean is None or error is None or noise_sd is None:
         return None
-    if getattr(record, "correlation_time", None) and memory is None:
+    if record.correlation_time and memory is None:
         return None
     sd = np.hypot(noise_sd, error)
     noise = np.random.default_rng(0).standard_normal(mean.shape)

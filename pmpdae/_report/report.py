@@ -87,8 +87,8 @@ def report(idata: xr.DataTree, path: str | os.PathLike[str], model: pm.Model | N
         Missing folders are made, and an earlier report is replaced. A netCDF file never is.
     model : pm.Model, optional
         By default the model in context, if any. With it, the report runs `check_step` and draws
-        from the prior and the posterior predictive, unless the trace holds their results, and
-        solves again for smooth curves and the multiplier.
+        from the prior, unless the trace holds their results. It also draws from the posterior
+        predictive, and solves again for smooth curves and the multiplier.
     """
     if model is not None or pm.Model.get_context(error_if_none=False) is not None:
         model = model_of(model, "report")

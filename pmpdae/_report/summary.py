@@ -50,18 +50,14 @@ def _suspects(draws: Floats) -> Integers:
 def solver_variables(records: list[Record]) -> set[str | None]:
     """The names of what the solves put into the posterior, but for their σ and their noise."""
     # A sampled noise_sd is a parameter; a table of them, computed from the solution, is not.
-    tables = {
-        getattr(r, "noise_sd", None)
-        for r in records
-        if getattr(r, "noise_sd", None) == f"{r.name}_noise_sd"
-    }
+    tables = {r.noise_sd for r in records if r.noise_sd == f"{r.name}_noise_sd"}
     times = {f"{r.name}_times" for r in records}
     return {x for r in records for x in (r.name, r.mean, r.error, r.residual)} | tables | times
 
 
 @np.errstate(all="ignore")  # constant entries divide zero by zero
 def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
-    noise = {name for record in records for name in (record.xi, getattr(record, "factors", None))}
+    noise = {name for record in records for name in (record.xi, record.factors)}
     solved = solver_variables(records)
     rows, columns = [], []
     for name, variable in sorted(posterior.data_vars.items(), key=lambda item: str(item[0])):

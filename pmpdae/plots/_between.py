@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
-from pmpdae._bayes.posterior import require_same_data
+from pmpdae._bayes.posterior import draws_of, require_same_data, solves_of
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.record import Record
+from pmpdae._problem.evaluation import interpreter, unknowns
 from pmpdae.plots._paths import Paths, as_paths, stored_paths
 from pmpdae.plots._style import spans_decades
 from pmpdae.plots._trace import Floats, group_of, thinned
@@ -34,6 +36,18 @@ def _dense_times(stored: Paths, record: Record, logarithmic: bool) -> Floats:
     if logarithmic:
         return np.geomspace(read[read > 0][0], read[-1], count)
     return np.linspace(record.t0, read[-1], count)
+
+
+def _sensed(states: Floats, idata: xr.DataTree, record: Record, model: pm.Model) -> Floats:
+    """Each draw of the states through the sensors, which may hold unknowns too."""
+    solves = solves_of(model, idata)
+    sensors = next(each.sensors for each in solves if each.name == record.name and each.sensors)
+    u = pt.tensor(dtype="float64", shape=states.shape[1:])
+    variables = unknowns([readings := sensors(u)], [u])
+    draws = draws_of(variables, group_of(idata, "posterior"), model)
+    rows = [each.reshape(len(states), *each.shape[2:]) for each in draws]
+    function = interpreter([u, *variables], [readings])
+    return np.array([function(*each)[0] for each in zip(states, *rows, strict=True)])
 
 
 def curves_of(
@@ -66,9 +80,9 @@ def curves_of(
         labels = dict(list(stored.labels.items())[:-1]) | {dims[-1]: array[dims[-1]].values}
         return as_paths(name, xr.DataArray(wide, labels, dims), own)
 
-    fitted, states = stored, paths("u", "u")
+    states = paths("u", "u")
     if record.kind == "Trajectory":
         fitted = states = replace(stored, values=states.values, times=own)
-    elif "readings" in result:
-        fitted = replace(stored, values=paths(record.name, "readings").values, times=own)
+    else:
+        fitted = replace(stored, values=_sensed(states.values, few, record, model), times=own)
     return Curves(fitted, states, paths("λ", "multiplier") if record.m else None)

@@ -88,8 +88,10 @@ def draws_of_solve(idata: xr.DataTree, record: Record, group: str = "posterior")
 def fitted_times(idata: xr.DataTree, record: Record, group: str = "posterior") -> Floats:
     """The times of those draws as (*batch, time), with NaN as padding. Unknowns give their mean."""
     values, name = draws_of_solve(idata, record, group), record.times_variable or ""
+    if record.fitted_times in group_of(idata, group):
+        name = str(record.fitted_times)
     if name in group_of(idata, group):
-        times = group_of(idata, group)[name].mean(SAMPLE_DIMS, skipna=False)
+        times = group_of(idata, group)[name].mean(SAMPLE_DIMS)
     else:
         times = group_of(idata, "constant_data").get(name, values[record.time_dim])
     if times.shape[-1] != values.shape[-2]:
@@ -101,8 +103,13 @@ def fitted_times(idata: xr.DataTree, record: Record, group: str = "posterior") -
 
 
 def holds_forecast(idata: xr.DataTree, record: Record) -> bool:
-    """Whether the trace's data are no longer those that were fitted."""
-    return False
+    """Whether the times among the trace's data are no longer those that were fitted."""
+    now = group_of(idata, "constant_data").get(record.times_variable)
+    fitted = group_of(idata, "posterior").get(record.fitted_times)
+    if now is None or fitted is None:
+        return False
+    then = fitted.mean(SAMPLE_DIMS).values
+    return then.shape[-1:] != now.shape[-1:] or not np.allclose(then, now, 1e-6, 0, equal_nan=True)
 
 
 def reading_places(idata: xr.DataTree, record: Record) -> Integers:

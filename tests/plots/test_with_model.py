@@ -15,7 +15,7 @@ from pmpdae.plots._fonts import foreign_letters
 from pmpdae.plots._readings import readings_of
 from tests.helpers import decay, decay_solution
 from tests.plots.test_plots import headless, line  # noqa: F401
-from tests.report.traces import prior_as_posterior
+from tests.report.traces import QUICK, prior_as_posterior, section
 
 TIMES = np.array([1.5, 0.5, 1.0, 2.0])
 
@@ -93,3 +93,35 @@ def test_no_letter_is_drawn_as_a_box():
         figure = plots.plot_trajectory(result.rename("\u0378"))  # no font has an unassigned one
     assert figure.axes[0].get_title() == "‹378›[0]"
     plt.close(figure)
+
+
+@pytest.mark.parametrize("later", [TIMES + 2, [3.0, 4.0]], ids=["as many", "fewer"])
+def test_a_forecast_that_overwrites_the_data_shifts_nothing(later, tmp_path):
+    with pm.Model() as model:
+        times, readings = pm.Data("t", TIMES), pm.Data("readings", decay_solution(TIMES))
+        problem = decay(pm.LogNormal("rate", 0, 1e-4))
+        pmpdae.Observed("y", problem, pmpdae.Midpoint(0.1), times, noise_sd=0.1, observed=readings)
+        idata = prior_as_posterior(model, draws=5)
+        del idata["posterior_predictive"]
+        pm.set_data({"t": later, "readings": np.zeros((len(later), 2))})
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False, **QUICK)
+    figure = plots.plot_trajectory(idata)
+    t, mean = line(figure.axes[0], "mean")
+    np.testing.assert_allclose([t, mean], [np.sort(TIMES), decay_solution(t)[:, 0]], atol=1e-3)
+    assert "data" not in [each.get_label() for each in figure.axes[0].lines]
+    assert "predictions=True" in figure.legends[0].get_title().get_text()
+    assert "Unknown. A forecast" in section(pmpdae.report(idata, tmp_path / "r.html"), "verdict")
+
+
+def test_the_sensors_of_an_observed_are_smooth_too():
+    H = np.array([[1.0, -2.0]])
+    with pm.Model(coords={"y_state": ["left", "right"]}) as model:
+        problem, scheme = decay(pm.LogNormal("rate", 0, 1e-4)), pmpdae.Midpoint(0.05)
+        pmpdae.Observed("y", problem, scheme, TIMES, H=H, noise_sd=0.1, observed=np.ones(4))
+    idata = prior_as_posterior(model, draws=5)
+    t, mean = line(plots.plot_trajectory(idata, model=model).axes[0], "mean")
+    assert t.size >= 150
+    np.testing.assert_allclose(mean, decay_solution(t) @ H[0], atol=1e-3)
+    assert (
+        plots.plot_trajectory(idata, model=model, show="states").axes[1].get_title() == "u[right]"
+    )

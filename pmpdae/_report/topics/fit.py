@@ -213,12 +213,9 @@ def residuals(evidence: Evidence) -> Iterator[Block]:
             ]
         )
         if not data.timed:
-            why = (
-                "That needs the model."
-                if evidence.model is None
-                else "Each would need a single time."
+            yield "The readings could not be matched with times, so their order stands in." + (
+                " Pass model= to pmpdae.report." if evidence.model is None else ""
             )
-            yield f"The readings could not be matched with times, so their order stands in. {why}"
         if data.log_likelihood is None:
             yield "With no log-likelihood, the PIT leaves no reading out, and is not judged."
         elif not misfit.leave_one_out:
