@@ -35,12 +35,12 @@ def _predicted_readings(
     name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
 ) -> tuple[Estimate, TensorVariable]:
     """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
-    mean, shapes, residual = estimate(problem, scheme, times)
+    found = estimate(problem, scheme, times)
     recipe = replace(recipe_of(name, problem, scheme), read=sensors.read)
     rest = as_times(times), *without_noise(problem), *problem._tensors, sensors.H
-    mean = Label("mean", recipe)(mean, *rest)
+    mean = sensors(Label("mean", recipe)(found.mean, *rest))
     weight = Label("allowance", recipe)(pt.constant(np.float64(1)), *rest)
-    return Estimate(sensors(mean), [sensors(each) for each in shapes], residual), weight
+    return found._replace(mean=mean, shapes=[sensors(x) for x in found.shapes]), weight
 
 
 def _batch_of(mean: TensorVariable, problem: PDAE, table: tuple[int, ...]) -> tuple[int, ...]:
@@ -156,7 +156,7 @@ def Observed(
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)
     )
-    (mean, shapes, residual), weight = _predicted_readings(
+    (mean, shapes, *_, residual), weight = _predicted_readings(
         full_name, problem, scheme, times, sensors
     )
     batch = _batch_of(mean, problem, table)

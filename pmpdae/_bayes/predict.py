@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.label import Solve
+from pmpdae._ops.perturbation import continued
 from pmpdae._problem.evaluation import current_value, evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
 from pmpdae._solver import paths
@@ -40,7 +42,7 @@ def _continued(scale: Any, past: Any, seed: Any) -> paths.Noise:
 
 
 def _predictor(
-    solve: Solve, times: Any, batch: tuple[int, ...]
+    solve: Solve, times: Any, batch: tuple[int, ...], fitted_steps: int
 ) -> tuple[list[Any], Callable[..., Any]]:
     """The random variables that the solve depends on, and a function of one draw of them."""
     problem, scheme = solve.problem, solve.scheme
@@ -48,9 +50,14 @@ def _predictor(
     steps, (exact,) = int(grid.steps.data), evaluate([grid.times])
     if solve.sigma.ndim > 1 and 1 < shape_of(solve.sigma)[-2] < steps:  # type: ignore[operator]
         raise ValueError("sigma has one value for each fitted step, and none for the steps after.")
-    extrapolated = (
-        [] if solve.role == "path" else richardson(problem, scheme, times, twice=True)[:2]
-    )
+    extrapolated: list[TensorVariable] = []
+    fresh: list[TensorVariable] = []
+    if solve.eta is not None:
+        path, fresh = continued(solve, times, batch, fitted_steps)
+        extrapolated = [path]
+    elif solve.role != "path":
+        extrapolated = list(richardson(problem, scheme, times, twice=True))
+        extrapolated = extrapolated[: 2 if solve.role == "mean" else 1]
     tensors = [
         *discretise(problem, scheme, grid),
         multiplier_slopes(problem, grid),
@@ -58,11 +65,13 @@ def _predictor(
         solve.xi,
         *extrapolated,
     ]
-    variables = unknowns(tensors)
-    numbers, program = interpreter(variables, tensors), program_of(problem, scheme)
+    variables = unknowns(tensors, fresh)
+    numbers, program = interpreter([*variables, *fresh], tensors), program_of(problem, scheme)
 
     def predict_draw(values: list[Any], seed: tuple[int, ...], who: str) -> dict[str, Any]:
-        result, count = numbers(*values), len(Inputs._fields)
+        normals = [np.random.default_rng([*seed, k]) for k in range(len(fresh))]
+        drawn = [rng.standard_normal(x.type.shape) for rng, x in zip(normals, fresh, strict=True)]
+        result, count = numbers(*values, *drawn), len(Inputs._fields)
         slopes, sigma, xi, *given = (
             np.broadcast_to(x, batch + x.shape[-2:]) for x in map(np.atleast_2d, result[count:])
         )
@@ -77,7 +86,7 @@ def _predictor(
                 path = stepper.path(noise if sigma[k].any() else None, who)
                 u[k] = u[k] if given else path
             multiplier[k] = stepper.multipliers(exact, paths.writable(u[k]), slopes[k])
-        return {"u": u, "multiplier": multiplier} | ({"error": given[1]} if given else {})
+        return {"u": u, "multiplier": multiplier} | ({"error": given[1]} if given[1:] else {})
 
     return variables, predict_draw
 
@@ -121,7 +130,10 @@ def predict(
         f"Storing {np.prod(samples):,} draws of {problem.n:,} states at {times.size:,} times",
         "Ask for fewer times, or thin the trace: idata.sel(draw=slice(None, None, 10)).",
     )
-    variables, predict_draw = _predictor(solve, times, batch)
+    sources = unknowns([solve.xi])
+    first = [each[0, 0] for each in draws_of(sources, posterior, model)]
+    (xi,) = evaluate([solve.xi], dict(zip(sources, first, strict=True)))
+    variables, predict_draw = _predictor(solve, times, batch, xi.shape[-2])
     draws, entropy = draws_of(variables, posterior, model), entropy_of(random_seed)
 
     results: dict[str, Any] = {}
@@ -135,11 +147,11 @@ def predict(
                 results[key][index] = value
             advance(1)
 
-    table = solve.name if solve.role == "path" else f"{solve.name}_mean"
+    table = f"{solve.name}_mean" if solve.role == "mean" else solve.name
     *own, _, last = model.named_vars_to_dims.get(table, (None, None))
     usable = len(own) == len(batch) and {"time", "state", "constraint"}.isdisjoint(own)
     leading = own if usable else batch_dims(len(batch))
-    labels = model.coords.get(last) if solve.role == "path" else None
+    labels = None if solve.role == "mean" else model.coords.get(last)
     coords = {dim: posterior[dim] for dim in ("chain", "draw", *leading) if dim in posterior.coords}
     coords |= {
         "time": times.astype(float),

@@ -66,5 +66,5 @@ def CalibratedSigma(name: str, calibration: Calibration, *, temper: float = 1.0)
         default_transform=log_transform,
         class_name="CalibratedSigma",
     )
-    sigma.tag.sigma_star = centre
+    sigma.tag.sigma_star, sigma.tag.extrapolate = centre, calibration.extrapolate
     return sigma

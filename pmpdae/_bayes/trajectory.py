@@ -10,17 +10,21 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.dims import active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record
+from pmpdae._ops.extrapolate import Times
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
+from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
 from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.calibrate import Calibration
 from pmpdae._solver.inputs import as_sigma, grid_of
 
+type Shape = tuple[int | TensorVariable, ...]
+
 
 def _noise_shape(
     problem: PDAE, scheme: Scheme, times: Any, sigma: Any
-) -> tuple[Any, tuple[Any, ...]]:
+) -> tuple[TensorVariable, Shape]:
     """σ as a checked tensor, and the shape of xi."""
     grid = grid_of(problem, scheme, times)
     if isinstance(sigma, Calibration):
@@ -29,6 +33,42 @@ def _noise_shape(
     batch = np.broadcast_shapes(problem._batch, shape_of(tensor)[:-2])  # type: ignore[arg-type]
     steps = int(grid.steps.data) if isinstance(grid.steps, pt.TensorConstant) else grid.steps
     return tensor, (*batch, steps, problem.n)
+
+
+def _latent_shapes(sigma: TensorVariable, shape: Shape, extrapolate: bool) -> dict[str, Shape]:
+    if is_zero(sigma):
+        return {}
+    return {"xi": shape} | ({"eta": (*shape[:-2], *ETA_SHAPE)} if extrapolate else {})
+
+
+def _path(
+    name: str | None,
+    problem: PDAE,
+    scheme: Scheme,
+    times: Times,
+    sigma: TensorVariable,
+    latents: dict[str, TensorVariable],
+    extrapolate: bool,
+) -> tuple[TensorVariable, TensorVariable]:
+    arguments = name, problem, scheme, times, sigma, latents.get("xi")
+    if extrapolate:
+        return labelled_extrapolation(*arguments, latents.get("eta"))
+    return labelled_path(*arguments)
+
+
+def _require_matching(
+    calibration: Calibration | None, sigma: TensorVariable, extrapolate: bool
+) -> None:
+    """The two kinds of σ* differ by orders of magnitude."""
+    kinds = [getattr(each.tag, "extrapolate", extrapolate) for each in unknowns([sigma])]
+    if any(
+        bool(x) != bool(extrapolate)
+        for x in [*kinds, getattr(calibration, "extrapolate", extrapolate)]
+    ):
+        raise ValueError(
+            f"The trajectory has extrapolate={extrapolate}, but its σ was calibrated with "
+            f"extrapolate={not extrapolate}, and so against another error. Give both the same."
+        )
 
 
 def _describe_sigma(
@@ -66,7 +106,12 @@ class Trajectory:
         In any order, on the grid or off it.
     sigma : float, array or tensor
         The noise scale: fixed, under any prior, or a `CalibratedSigma`. It broadcasts against
-        (*batch, steps, n). Zero gives the deterministic scheme, with no latent variable.
+        (*batch, steps, n). Zero gives the deterministic solution, with no latent variable.
+    extrapolate : bool
+        By default this is the paper's method, centred on the scheme's own solution, error and all.
+        True centres it on the solution extrapolated from dt / 2 and dt / 4, and adds the standard
+        normal factors `<name>_eta` on the shape of its estimated error. σ then stands for the error
+        that remains, so calibrate it with `extrapolate=True` as well.
     dims : tuple of str, optional
         Names for time and state, after any for the batch; by default `<name>_time` and
         `<name>_state`. Those that the model lacks are added, time with its coordinates.
@@ -82,6 +127,7 @@ class Trajectory:
         times: Any,
         *,
         sigma: Any,
+        extrapolate: bool = False,
         dims: Any = None,
         calibration: Calibration | None = None,
     ) -> TensorVariable:
@@ -89,9 +135,15 @@ class Trajectory:
         if not isinstance(name, str):
             raise TypeError(f"Trajectory takes a name first, but got {name!r}.")
         scale, shape = _noise_shape(problem, scheme, times, sigma)
+        _require_matching(calibration, scale, extrapolate)
         dims = register_dims(name, dims, shape[:-2], times, "state", problem.n)
-        xi = None if is_zero(scale) else pm.Normal(f"{name}_xi", shape=shape)
-        u, residual = labelled_path(model.name_for(name), problem, scheme, times, scale, xi)
+        latents = {
+            key: pm.Normal(f"{name}_{key}", shape=own)
+            for key, own in _latent_shapes(scale, shape, extrapolate).items()
+        }
+        u, residual = _path(
+            model.name_for(name), problem, scheme, times, scale, latents, extrapolate
+        )
         if u.ndim < len(dims):
             u, residual = (
                 pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:])),
@@ -107,14 +159,19 @@ class Trajectory:
             time_dim=dims[-2],
             **register_times(name, times, dims[-2]),
             residual=getattr(residual, "name", None),
-            xi=getattr(xi, "name", None),
+            xi=getattr(latents.get("xi"), "name", None),
+            extrapolate=bool(extrapolate),
+            factors=getattr(latents.get("eta"), "name", None),
             **_describe_sigma(name, sigma, scale, calibration),
         )
         return u
 
     @staticmethod
-    def dist(problem: PDAE, scheme: Scheme, times: Any, *, sigma: Any) -> TensorVariable:
+    def dist(
+        problem: PDAE, scheme: Scheme, times: Any, *, sigma: Any, extrapolate: bool = False
+    ) -> TensorVariable:
         """The same random trajectory outside any model, for `pm.draw`."""
         scale, shape = _noise_shape(problem, scheme, times, sigma)
-        xi = None if is_zero(scale) else pm.Normal.dist(shape=shape)
-        return labelled_path(None, problem, scheme, times, scale, xi)[0]
+        shapes = _latent_shapes(scale, shape, extrapolate)
+        latents = {key: pm.Normal.dist(shape=own) for key, own in shapes.items()}
+        return _path(None, problem, scheme, times, scale, latents, extrapolate)[0]

@@ -22,6 +22,17 @@ type Times = ArrayLike | TensorVariable
 type Extrapolation = tuple[TensorVariable, TensorVariable, TensorVariable]
 
 
+def _halvings(
+    problem: PDAE, scheme: Scheme, times: Times, count: int
+) -> tuple[list[TensorVariable], list[TensorVariable], TensorVariable]:
+    """`count` solves with ever half the step, the extrapolant of each pair, and the residual."""
+    # Linear interpolation would add an error of order 2 that does not shrink by a fixed ratio.
+    solves = [solution(problem, refined(scheme, 2**k), times, degree=3) for k in range(count)]
+    paths, residuals = map(list, zip(*solves, strict=True))
+    means = [fine + (fine - coarse) / (2**scheme.order - 1) for coarse, fine in pairwise(paths)]
+    return paths, means, pt.stack(residuals).max(axis=0)
+
+
 def richardson(
     problem: PDAE, scheme: Scheme, times: Times, *, twice: bool = False
 ) -> Extrapolation:
@@ -30,20 +41,17 @@ def richardson(
     `twice` extrapolates from dt / 2 and dt / 4 as well. That is then the mean, and its distance
     from the first is the error: an estimate that holds even where stiffness lowers the order.
     """
-    # Linear interpolation would add an error of order 2 that does not shrink by a fixed ratio.
-    factors = (1, 2, 4) if twice else (1, 2)
-    solves = [solution(problem, refined(scheme, k), times, degree=3) for k in factors]
-    paths, residuals = zip(*solves, strict=True)
-    means = [fine + (fine - coarse) / (2**scheme.order - 1) for coarse, fine in pairwise(paths)]
-    error = means[1] - means[0] if twice else (paths[1] - paths[0]) / (2**scheme.order - 1)
-    return means[-1], error, pt.stack(residuals).max(axis=0)
+    paths, means, residual = _halvings(problem, scheme, times, 2 + twice)
+    return means[-1], means[-1] - (means[0] if twice else paths[-1]), residual
 
 
 class Estimate(NamedTuple):
-    """The twice extrapolated solution, and shapes whose squares sum to that of its error."""
+    """The twice extrapolated solution, and what is known of its error."""
 
     mean: TensorVariable
-    shapes: list[TensorVariable]
+    shapes: list[TensorVariable]  # whose squares sum to that of the error
+    correction: TensorVariable  # what extrapolation added to the finest solve
+    coarse: TensorVariable  # the solve with the scheme as it is
     residual: TensorVariable
 
 
@@ -55,12 +63,12 @@ def estimate(problem: PDAE, scheme: Scheme, times: Times) -> Estimate:
     grid = grid_of(problem, scheme, times)
     t, dt, first, last = grid.times, np.float64(scheme.dt), grid.points[0], grid.points[-1]
     window = fold(pt.concatenate([pt.maximum(t - dt, first), t, pt.minimum(t + dt, last)], -1))
-    mean, error, residual = richardson(problem, scheme, window, twice=True)
+    (coarse, _, finest), (rough, mean), residual = _halvings(problem, scheme, window, 3)
     count = sizes(t)[-1]
-    before, now, after = (slice(k * count, (k + 1) * count) for k in range(3))
+    before, now, after = ((..., slice(k * count, (k + 1) * count), slice(None)) for k in range(3))
     weights = (before, 0.5), (now, 0.5**0.5), (after, 0.5)
-    shapes = [error[..., rows, :] * np.float64(weight) for rows, weight in weights]
-    return Estimate(mean[..., now, :], shapes, residual)
+    shapes = [(mean - rough)[rows] * np.float64(weight) for rows, weight in weights]
+    return Estimate(mean[now], shapes, (mean - finest)[now], coarse[now], residual)
 
 
 def without_noise(problem: PDAE) -> tuple[TensorVariable, TensorVariable]:
