@@ -13,11 +13,16 @@ from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import extrapolate
 from pmpdae._ops.integrate import integrate
+from pmpdae._ops.states import steady_state
+from pmpdae._problem.event import Event
 from pmpdae._problem.operator import Operator
 from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.table import interpolate
+from pmpdae._schemes.dormand_prince import DormandPrince
 from pmpdae._schemes.exponential import ExponentialEuler, ExponentialRK2
+from pmpdae._schemes.radau import Radau
 from pmpdae._schemes.theta import ImplicitEuler, Midpoint, SemiImplicitEuler
+from pmpdae._solver.adapt import adapt
 from pmpdae._solver.calibrate import calibrate
 from pmpdae._solver.solve import solve
 
@@ -29,15 +34,19 @@ __version__ = version("pmpdae")
 __all__ = [
     "PDAE",
     "CalibratedSigma",
+    "DormandPrince",
+    "Event",
     "ExponentialEuler",
     "ExponentialRK2",
     "ImplicitEuler",
     "Midpoint",
     "Observed",
     "Operator",
+    "Radau",
     "SemiImplicitEuler",
     "SolverError",
     "Trajectory",
+    "adapt",
     "calibrate",
     "check_step",
     "extrapolate",
@@ -48,6 +57,7 @@ __all__ = [
     "predict",
     "report",
     "solve",
+    "steady_state",
 ]
 
 

@@ -11,13 +11,16 @@ from scipy.integrate import solve_ivp
 
 import pmpdae
 
-SCHEMES = [
+SCHEMES = [  # those of the paper
     pmpdae.ImplicitEuler,
     pmpdae.SemiImplicitEuler,
     pmpdae.Midpoint,
     pmpdae.ExponentialEuler,
     pmpdae.ExponentialRK2,
 ]
+ADAPTIVE = [pmpdae.Radau, pmpdae.DormandPrince]
+all_adaptive = pytest.mark.parametrize("Scheme", ADAPTIVE)
+every_scheme = pytest.mark.parametrize("Scheme", SCHEMES + ADAPTIVE)
 all_schemes = pytest.mark.parametrize("Scheme", SCHEMES)
 all_references = pytest.mark.parametrize("name", ["fitzhugh_nagumo", "heat", "rod"])
 

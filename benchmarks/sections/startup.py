@@ -11,7 +11,7 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 import pmpdae
 from benchmarks.tables import duration, table, verdict
 from benchmarks.timing import isolated
-from pmpdae._kernels.jit import SOURCE_DIGEST
+from pmpdae._kernels.linking import SOURCE_DIGEST
 
 # Nodes, the prior's median, the step and the last time.
 PROCESSES = {

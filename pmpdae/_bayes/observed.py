@@ -23,7 +23,7 @@ from pmpdae._ops.label import Label, recipe_of
 from pmpdae._problem.arrays import sizes
 from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of
 
@@ -37,7 +37,7 @@ def _predicted_readings(
     """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
     found = estimate(problem, scheme, times)
     recipe = replace(recipe_of(name, problem, scheme), read=sensors.read)
-    rest = as_times(times), *without_noise(problem), *problem._tensors, sensors.H
+    rest = as_times(times), *without_noise(problem), *parts_of(problem).tensors, sensors.H
     mean = sensors(Label("mean", recipe)(found.mean, *rest))
     weight = Label("allowance", recipe)(pt.constant(np.float64(1)), *rest)
     return found._replace(mean=mean, shapes=[sensors(x) for x in found.shapes]), weight
@@ -45,7 +45,11 @@ def _predicted_readings(
 
 def _batch_of(mean: TensorVariable, problem: PDAE, table: tuple[int, ...]) -> tuple[int, ...]:
     """The batch of the readings, which may repeat the problem's."""
-    own = problem._batch if mean.ndim == len(problem._batch) + 2 else shape_of(mean)[:-2]
+    own = (
+        parts_of(problem).batch
+        if mean.ndim == len(parts_of(problem).batch) + 2
+        else shape_of(mean)[:-2]
+    )
     given = table[:-2] if table else own
     pairs = zip(own[::-1], given[::-1], strict=False)
     if len(own) > len(given) or any(size not in (1, full) for size, full in pairs):

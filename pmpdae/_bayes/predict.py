@@ -15,8 +15,10 @@ from pmpdae._ops.label import Solve
 from pmpdae._ops.perturbation import continued
 from pmpdae._problem.evaluation import current_value, evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
+from pmpdae._problem.pdae import parts_of
+from pmpdae._schemes.base import noise_scale
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import Inputs, discretise, grid_of, multiplier_slopes, program_of
+from pmpdae._solver.inputs import Inputs, discretise, grid_of, program_of
 from pmpdae._solver.resources import progress, require_memory
 from pmpdae._solver.solve import batch_dims, entropy_of
 
@@ -60,7 +62,6 @@ def _predictor(
         extrapolated = extrapolated[: 2 if solve.role == "mean" else 1]
     tensors = [
         *discretise(problem, scheme, grid),
-        multiplier_slopes(problem, grid),
         solve.sigma,
         solve.xi,
         *extrapolated,
@@ -72,20 +73,20 @@ def _predictor(
         normals = [np.random.default_rng([*seed, k]) for k in range(len(fresh))]
         drawn = [rng.standard_normal(x.type.shape) for rng, x in zip(normals, fresh, strict=True)]
         result, count = numbers(*values, *drawn), len(Inputs._fields)
-        slopes, sigma, xi, *given = (
+        sigma, xi, *given = (
             np.broadcast_to(x, batch + x.shape[-2:]) for x in map(np.atleast_2d, result[count:])
         )
         u = given[0].astype(float) if given else np.empty((*batch, exact.size, problem.n))
-        multiplier = np.empty(slopes.shape)
+        multiplier = np.empty((*u.shape[:-1], problem.m))
         for k, member in zip(
             np.ndindex(batch), paths.members(Inputs(*result[:count]), batch), strict=True
         ):
-            stepper = paths.Stepper(paths.Job(program, member), multipliers=True)
+            stepper = paths.Stepper(paths.Job(program, member, steps))
             if not given or np.isnan(u[k]).any():  # a failure is raised with its cause
-                noise = _continued(sigma[k] * scheme._noise_scale, xi[k], [*seed, *k])
+                noise = _continued(sigma[k] * noise_scale(scheme), xi[k], [*seed, *k])
                 path = stepper.path(noise if sigma[k].any() else None, who)
                 u[k] = u[k] if given else path
-            multiplier[k] = stepper.multipliers(exact, paths.writable(u[k]), slopes[k])
+            multiplier[k] = stepper.multipliers(u[k])
         return {"u": u, "multiplier": multiplier} | ({"error": given[1]} if given[1:] else {})
 
     return variables, predict_draw
@@ -123,7 +124,7 @@ def predict(
     if times is None:
         raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
     problem = solve.problem
-    batch = np.broadcast_shapes(problem._batch, shape_of(solve.xi)[:-2])  # type: ignore[arg-type]
+    batch = np.broadcast_shapes(parts_of(problem).batch, shape_of(solve.xi)[:-2])  # type: ignore[arg-type]
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     require_memory(
         np.prod([*samples, *batch, times.size, problem.n + problem.m], dtype=float),

@@ -14,7 +14,7 @@ from pmpdae._ops.extrapolate import Times
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
 from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.calibrate import Calibration
 from pmpdae._solver.inputs import as_sigma, grid_of
@@ -30,7 +30,7 @@ def _noise_shape(
     if isinstance(sigma, Calibration):
         raise TypeError("sigma is a calibration. Pass its .sigma, or CalibratedSigma(name, it).")
     tensor = as_sigma(sigma, present_steps(grid), problem.n)
-    batch = np.broadcast_shapes(problem._batch, shape_of(tensor)[:-2])  # type: ignore[arg-type]
+    batch = np.broadcast_shapes(parts_of(problem).batch, shape_of(tensor)[:-2])  # type: ignore[arg-type]
     steps = int(grid.steps.data) if isinstance(grid.steps, pt.TensorConstant) else grid.steps
     return tensor, (*batch, steps, problem.n)
 

@@ -18,8 +18,9 @@ from pmpdae._check.refinement import Densities
 from pmpdae._check.reweighting import Sample
 from pmpdae._check.solves import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Comparison, StepCheck, judge
-from pmpdae._kernels.jit import Matrix, Vector
+from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._ops.label import Solve
+from pmpdae._problem.pdae import parts_of
 from pmpdae._solver.solve import entropy_of, require_count
 
 type Draws = tuple[NDArray[np.intp], ...]  # chains, and the draws in them
@@ -176,7 +177,7 @@ def _estimate(
 ) -> tuple[Comparison | None, float, str | None]:
     """The comparison, the factor by which to divide the step, and any doubt about them."""
     spaced = densities.points[:: len(densities.points) // PROBES]
-    jumps = any(each.problem._may_jump for each in solves)
+    jumps = any(parts_of(each.problem).has_switches for each in solves)
     reference, converged = _reference_factor(densities, spaced, jumps)
     if not converged:
         return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"

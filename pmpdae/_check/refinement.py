@@ -26,12 +26,13 @@ from pmpdae._check.solves import (
     replace_outer_solves,
     replace_solves,
 )
-from pmpdae._kernels.jit import Matrix, Vector
+from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._ops.extrapolate import solve_again
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
+from pmpdae._problem.pdae import parts_of
 
 
 def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
@@ -84,7 +85,7 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
 
 def _stand_in(solve: Solve) -> Variable:
     """A tensor that depends on all that the solve does, but for its noise."""
-    tensors = [each for each in solve.problem._tensors if isinstance(each, TensorVariable)]
+    tensors = [each for each in parts_of(solve.problem).tensors if isinstance(each, TensorVariable)]
     return pt.add(solve.value.type(), *(each.sum() for each in tensors))
 
 

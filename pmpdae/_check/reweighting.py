@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from pmpdae._kernels.jit import Matrix, Vector
+from pmpdae._kernels.linking import Matrix, Vector
 
 type Density = Callable[[Matrix], Vector]
 type Slope = Callable[[Vector], tuple[float, Vector]]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from pmpdae._kernels.jit import Vector
+from pmpdae._kernels.linking import Vector
 from pmpdae._ops.label import Solve
 
 type Status = Literal["ok", "wide", "biased", "unreliable"]

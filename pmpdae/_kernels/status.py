@@ -1,34 +1,89 @@
 """The ways in which a solve ends, and what to tell the user about each."""
 
-OK = 0
-BLOW_UP = 1
-SINGULAR_STEP = 2
-NO_CONVERGENCE = 3
-SINGULAR_MASS = 4
-WILD_SPECTRUM = 5
-INCONSISTENT_START = 6
+OK, PAUSED = range(2)  # a paused solve waits for more noise, or has filled its tape
+BLOW_UP, SINGULAR_STEP, NO_ROOT, WILD_SPECTRUM, OVER_A_POLE, OUTSIDE_DOMAIN = range(2, 8)
+OUTSIDE_TABLE, TOO_MANY_STEPS, STIFF, VANISHING_STEP, CHATTER, NOT_SETTLED = range(8, 14)
+NO_CONSISTENT_STATE, TIME_OUTSIDE_TABLE, TOO_EARLY, PAST_THE_GRID, NO_NOISE = range(14, 19)
+SINGULAR_MASS, INCONSISTENT_START, INCONSISTENT_ALGEBRA = range(19, 22)
+
+# Faults of the input, which no other proposal of a sampler would mend.
+BAD_INPUT = (SINGULAR_MASS, INCONSISTENT_START, INCONSISTENT_ALGEBRA)
+BAD_TIMES = (TIME_OUTSIDE_TABLE, TOO_EARLY, PAST_THE_GRID, NO_NOISE)  # unless they hold unknowns
 
 CAUSES = {
     BLOW_UP: (
         "the solution blew up or f was not finite. If the true solution stays bounded, take a "
-        "smaller dt or sigma, or an implicit scheme for a stiff f"
+        "smaller dt or sigma, or an implicit scheme such as Radau() for a stiff f"
     ),
     SINGULAR_STEP: (
         "the step's linear system is singular on ker B. A has a growing mode that resonates "
         "with this dt: take a smaller dt"
     ),
-    NO_CONVERGENCE: (
+    NO_ROOT: (
         "Newton's iteration did not converge to a state that the solution can reach. It may blow "
-        "up here, or f may not be finite; otherwise take a smaller dt, and move any stiff linear "
-        "part of f into A"
+        "up here, or f may not be finite; otherwise take a smaller dt, or let Radau() choose it"
     ),
-    SINGULAR_MASS: "M is singular on ker B, or the rows of B are dependent",
     WILD_SPECTRUM: (
         "A grows or oscillates too fast for its exponential to be computed over one step. "
         "Take a smaller dt or Midpoint, or give the states similar sizes"
     ),
+    OVER_A_POLE: (
+        "it leapt over a pole of f, to a state that the solution cannot reach, as when a "
+        "saturating rate empties its store. Take a smaller dt, ImplicitEuler, or Radau()"
+    ),
+    OUTSIDE_DOMAIN: (
+        "the solution left the domain of a root or a fractional power in f, whose argument turned "
+        "negative. Take a smaller dt, or write np.maximum(x, 0) if that is what you mean"
+    ),
+    OUTSIDE_TABLE: (
+        "a state left a table of pmpdae.interpolate, and nothing is extrapolated. Extend the "
+        "table, or clip its argument"
+    ),
+    TOO_MANY_STEPS: (
+        "it took more than max_steps steps. Raise max_steps or loosen rtol and atol; if f is "
+        "rough or the solution oscillates fast, that is the cause"
+    ),
+    STIFF: (
+        "it took more than max_steps steps, because the problem is stiff: stability holds the "
+        "step down, and not accuracy. Use Radau()"
+    ),
+    VANISHING_STEP: (
+        "the step size vanished. The solution may blow up here, f may not be finite, or the "
+        "algebraic equations may lose their solution; otherwise loosen rtol and atol"
+    ),
+    CHATTER: (
+        "a state chatters on a threshold: it is driven back from both sides, or an event fires "
+        "without end. Smooth the switch, as with a narrow sigmoid, give it two thresholds by "
+        "events, or stop before this time"
+    ),
+    NOT_SETTLED: (
+        "the flow from u0 does not settle, so it has no steady state: it oscillates, drifts or "
+        "grows. Start nearer to a stable rest state, or integrate through a warm-up period"
+    ),
+    NO_CONSISTENT_STATE: (
+        "no state nearby meets the algebraic equations. Give u0 a better guess of the algebraic "
+        "states, and check that the equations have a solution here"
+    ),
+    TIME_OUTSIDE_TABLE: (
+        "a time lies outside a table of pmpdae.interpolate, and nothing is extrapolated. Extend "
+        "the table, or ask for earlier times"
+    ),
+    TOO_EARLY: (
+        "times, and those of events, must be finite, and not before t0. Pass an earlier t0 to PDAE"
+    ),
+    PAST_THE_GRID: (
+        "a time lies past the end of the scheme's grid. Extend the grid, or use pmpdae.predict"
+    ),
+    NO_NOISE: (
+        "xi needs one row per step and one column per state. To go past the times that a model "
+        "was fitted to, use pmpdae.predict"
+    ),
+    SINGULAR_MASS: "M is singular on ker B, or the rows of B are dependent",
     INCONSISTENT_START: (
         "u0 does not satisfy B u0 = g(t0). Correct u0, or pass project_u0=True to PDAE"
+    ),
+    INCONSISTENT_ALGEBRA: (
+        "u0 does not satisfy the algebraic equations. Correct u0, or pass project_u0=True to PDAE"
     ),
 }
 

@@ -1,37 +1,86 @@
-"""What a scheme sees: the problem in numbers, its factorisations, and one run through time."""
+"""What a scheme sees: the problem in numbers, its functions, and room to work.
 
-from pmpdae._kernels.jit import Integers, Matrix, Vector, indirect, kernel
-from pmpdae._kernels.saddle import Matrices, Saddle
-from pmpdae._kernels.struct import struct
-from pmpdae._kernels.vectors import clear
+Kernels count time from t0, so that a late origin costs no digits.
+"""
 
-# Places in the table of kernel addresses. A routine that is not needed has the address 0.
-PREPARE, STEP, STEP_PULLBACK, F, F_STATE_PULLBACK, F_PARAMETER_PULLBACK = range(6)
-F_JACOBIAN, SMALL_NEWTON = range(6, 8)
+import math
 
-HISTORY = 4  # forces that are extrapolated into an implicit solve's first guess
+from pmpdae._kernels.contract import (
+    F_JACOBIAN,
+    F_NEAR_PULLBACK,
+    F_PULLBACK,
+    F_STATE_PULLBACK,
+    SLOPE,
+    F,
+    G,
+)
+from pmpdae._kernels.linear.saddle import Matrices, Saddle
+from pmpdae._kernels.linear.sparse import multiply
+from pmpdae._kernels.linear.vectors import clear, dot
+from pmpdae._kernels.linking import (
+    Indices,
+    Integers,
+    Matrix,
+    Vector,
+    indirect,
+    inline_kernel,
+    kernel,
+    struct,
+)
+
+HISTORY = 4  # rows that a scheme may keep from step to step, in each direction
+WORK_ROWS = 12
 
 
 @struct
 class Captured:
-    """The values that f closes over, flattened."""
+    """The values that f and g close over, flattened, and their gradients."""
 
     parameters: Vector
     data: Vector
     integers: Integers
+    modes: Vector  # the branch that each switch is held on
     parameters_bar: Vector
     data_bar: Vector
+    modes_bar: Vector
+    t_bar: float
 
 
 @struct
 class Plan:
-    """What a scheme prepares once, for all of its steps and their pullbacks."""
+    """What a scheme keeps for all of its steps and their pullbacks."""
 
+    tau: float  # the step that it was last prepared for
     status: int
-    step: Saddle
-    lift: Saddle  # defines B⁻
-    substeps: int
     record_rows: int  # how many vectors a step leaves for its pullback
+    step: Saddle
+    lift: Saddle  # defines B⁻, for states that are interpolated
+    pair: Saddle  # two stages, for a complex pair of eigenvalues
+    substeps: int
+    grows: bool  # whether A has a mode that grows too fast for the step
+    inner: Vector  # the record's first rows hold states at these fractions of the step
+    error_order: int  # the estimated error of a step falls as this power of τ
+    inertia: float  # a step is worth keeping unless it can grow by this factor
+    contraction: float  # the rate of the latest simplified Newton iteration
+    jacobian: Matrix
+
+
+@struct
+class Stages:
+    """The equations of s implicit stages W, each a vector of length n + m that ends in ν:
+
+    Σⱼ wᵢⱼ M (Wⱼ − start) + h (A Wᵢ − f(tᵢ, Wᵢ)) + Bᵀνᵢ = 0,    B Wᵢ = targetsᵢ
+    """
+
+    count: int
+    weights: Vector  # w, by rows
+    h: float
+    times: Vector
+    start: Vector
+    targets: Matrix
+    jacobians: Matrix  # these two are made when Newton's method is first needed
+    saddle: Saddle
+    work: Matrix  # scratch vectors of length s (n + m)
 
 
 @struct
@@ -39,75 +88,174 @@ class System:
     routines: Integers
     matrices: Matrices
     captured: Captured
-    f_uses_state: bool
     t0: float
-    dt: float
+    pace: float  # 1, or 0 to hold the forcing at t0
+    typical_step: float
+    f_uses_state: bool
+    f_is_local: bool  # whether the pattern J holds all of its Jacobian
+    index: int  # of the algebraic equations, or 0 without any
+    plain: bool  # M is the identity, and there is no B
+    colours: Indices  # where each colour starts in `coloured`
+    coloured: Indices  # the rows of J; those of one colour share no column
     plan: Plan
-    mass: Saddle  # factorised only for multipliers, and to project u0
-
-
-@struct
-class Run:
-    """A stretch of steps, numbered from 0, that starts `first` steps after t0."""
-
-    system: System
-    first: int
-    states: Matrix
-    noise: Matrix  # the perturbation e of each step; no rows if there is none
-    g: Matrix  # at the grid points, then at the requested times
-    slopes: Matrix  # ġ at the start and the end of each step, if the scheme asks for it
-    records: Matrix  # for every step, or for one at a time
-    work: Matrix  # scratch vectors of length n + m
-    history: Matrix  # backward differences of the forces in the latest implicit solves
-    noise_bar: Matrix
-    g_bar: Matrix
-    slopes_bar: Matrix
-
-
-@indirect
-def call_f(address: int, t: float, u: Vector, captured: Captured, out: Vector) -> None: ...
+    stages: Stages
+    mass: Saddle
+    work: Matrix  # scratch vectors of length n + m, for a step
+    spare: Matrix  # the same, for what a step calls
+    guards: Matrix  # three vectors for what the guard function returns
+    history: Matrix
+    known: int  # the steps that `history` has seen, going forward and going back
+    known_back: int
+    previous_t: float
+    previous_tau: float
+    rtol: float  # 0 on a fixed grid
+    atol: Vector  # infinite for a state whose error does not count
+    error: float  # of the last step, in units of the tolerance
+    stiffness: int  # steps that stability held down; counted unless negative
+    timed: bool  # whether a pullback must reach the step's start and length
+    t_bar: float
+    tau_bar: float
 
 
 @indirect
-def _call_pullback(
-    address: int, t: float, u: Vector, captured: Captured, y: Vector, out: Vector
+def call_value(cell: int, t: float, u: Vector, captured: Captured, out: Vector) -> None: ...
+
+
+@indirect
+def call_pullback(
+    cell: int, t: float, u: Vector, captured: Captured, y: Vector, u_bar: Vector
 ) -> None: ...
 
 
-@kernel
+@inline_kernel
+def evaluate(system: System, routine: int, t: float, u: Vector, out: Vector) -> None:
+    time = system.t0 + system.pace * t
+    call_value(system.routines[routine], time, u[: system.matrices.n], system.captured, out)
+
+
+@inline_kernel
+def pull(system: System, routine: int, t: float, u: Vector, y: Vector, u_bar: Vector) -> float:
+    """Run a pullback, if there is one, and return the gradient of t."""
+    cell, captured, n = system.routines[routine], system.captured, system.matrices.n
+    captured.t_bar = 0.0
+    if cell:
+        call_pullback(cell, system.t0 + system.pace * t, u[:n], captured, y, u_bar[:n])
+    return system.pace * captured.t_bar
+
+
+@inline_kernel
 def force(system: System, t: float, u: Vector, out: Vector) -> None:
     """out[:n] = f(t, u)"""
-    n = system.matrices.n
     if system.routines[F]:
-        call_f(system.routines[F], t, u[:n], system.captured, out)
+        evaluate(system, F, t, u, out[: system.matrices.n])
     else:
-        clear(out[:n])
+        clear(out[: system.matrices.n])
+
+
+@inline_kernel
+def net_force(system: System, t: float, u: Vector, out: Vector) -> None:
+    """out[:n] = f(t, u) − A u"""
+    force(system, t, u, out)
+    if system.matrices.A.values.size:
+        multiply(-1.0, system.matrices.A, u, out)
+
+
+@inline_kernel
+def target(system: System, t: float, out: Vector) -> None:
+    """out[:m] = g(t)"""
+    if system.routines[G]:
+        evaluate(system, G, t, out[:0], out[: system.matrices.m])
+    elif system.matrices.m:
+        clear(out[: system.matrices.m])
 
 
 @kernel
+def slope(system: System, t: float, out: Vector) -> None:
+    """out[:m] = ġ(t)"""
+    if system.routines[SLOPE] and system.pace:
+        evaluate(system, SLOPE, t, out[:0], out[: system.matrices.m])
+    else:
+        clear(out[: system.matrices.m])
+
+
+@inline_kernel
 def force_state_pullback(system: System, t: float, u: Vector, y: Vector, out: Vector) -> None:
     """out[:n] = (∂f/∂u)ᵀ y"""
-    n = system.matrices.n
-    if system.routines[F_STATE_PULLBACK]:
-        _call_pullback(system.routines[F_STATE_PULLBACK], t, u[:n], system.captured, y[:n], out)
+    if system.f_uses_state:
+        pull(system, F_STATE_PULLBACK, t, u, y[: system.matrices.n], out)
     else:
-        clear(out[:n])
+        clear(out[: system.matrices.n])
 
 
-@kernel
-def force_parameter_pullback(system: System, t: float, u: Vector, y: Vector) -> None:
-    """Add (∂f/∂θ)ᵀ y to the gradient of what f captures."""
-    n, address = system.matrices.n, system.routines[F_PARAMETER_PULLBACK]
-    if address:
-        _call_pullback(address, t, u[:n], system.captured, y[:n], y[:0])
+@inline_kernel
+def _pull_within(
+    system: System, routine: int, t: float, fraction: float, u: Vector, y: Vector, u_bar: Vector
+) -> None:
+    if system.routines[routine]:
+        time_bar = pull(system, routine, t, u, y, u_bar)
+        system.t_bar += time_bar
+        system.tau_bar += fraction * time_bar
 
 
-@kernel
-def stage_time(run: Run, k: int, fraction: float) -> float:
-    """The time at `fraction` of step k, moved a few roundings inside the step.
+@inline_kernel
+def force_pullback(
+    system: System, t: float, fraction: float, u: Vector, y: Vector, u_bar: Vector
+) -> None:
+    """Pull y back through f, whose time t lies at `fraction` of the step.
 
-    A jump of f on a grid point then falls between two steps, however that point is rounded.
+    It adds to u_bar for an explicit scheme only: an implicit one has that in its matrix.
     """
-    t0, dt = run.system.t0, run.system.dt
-    t = t0 + (run.first + k + fraction) * dt
-    return t + (0.5 - fraction) * 2e-14 * max(abs(t0), abs(t), dt)
+    _pull_within(system, F_PULLBACK, t, fraction, u, y[: system.matrices.n], u_bar)
+
+
+@inline_kernel
+def target_pullback(system: System, t: float, fraction: float, y: Vector) -> None:
+    _pull_within(system, G + 1, t, fraction, y[:0], y[: system.matrices.m], y[:0])
+
+
+@kernel
+def slope_pullback(system: System, t: float, fraction: float, y: Vector) -> None:
+    _pull_within(system, SLOPE + 1, t, fraction, y[:0], y[: system.matrices.m], y[:0])
+
+
+@kernel
+def power(system: System, t: float, u: Vector, y: Vector) -> float:
+    """yᵀ(f(t, u) − A u): what a stage adds to the gradient of the step's length."""
+    net = system.spare[0][: system.matrices.n]
+    net_force(system, t, u, net)
+    return dot(net, y)
+
+
+@kernel
+def jacobian(system: System, t: float, u: Vector, values: Vector) -> None:
+    """∂f/∂u on the pattern J, exactly, by one pullback for each colour."""
+    n, J = system.matrices.n, system.matrices.J
+    if system.routines[F_JACOBIAN]:
+        evaluate(system, F_JACOBIAN, t, u, values)
+        return
+    y, row, colours, coloured = (
+        system.spare[0][:n],
+        system.spare[1],
+        system.colours,
+        system.coloured,
+    )
+    indptr, indices = J.indptr, J.indices
+    clear(y)
+    for colour in range(colours.size - 1):
+        rows = coloured[colours[colour] : colours[colour + 1]]
+        for i in rows:
+            y[i] = 1.0
+        pull(system, F_NEAR_PULLBACK, t, u, y, row)
+        for i in rows:
+            y[i] = 0.0
+            for k in range(indptr[i], indptr[i + 1]):
+                values[k] = row[indices[k]]
+
+
+@inline_kernel
+def error_norm(system: System, error: Vector, U: Vector, V: Vector) -> float:
+    """The root mean square of an error on the way from U to V, in units of the tolerance."""
+    total, atol, rtol = 0.0, system.atol, system.rtol
+    for k in range(U.size):
+        total += (error[k] / (atol[k] + rtol * max(abs(U[k]), abs(V[k])))) ** 2
+    return math.sqrt(total / U.size)

@@ -14,7 +14,7 @@ from pmpdae._ops.label import Label, Solve, recipe_of
 from pmpdae._problem.arrays import sizes
 from pmpdae._problem.evaluation import fold
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, refined
 from pmpdae._solver.inputs import grid_of
 
@@ -105,6 +105,6 @@ def extrapolate(
     """
     mean, error, _ = richardson(problem, scheme, times)
     recipe, real = recipe_of(None, problem, scheme), pytensor.config.floatX
-    rest = as_times(times), *without_noise(problem), *problem._tensors
+    rest = as_times(times), *without_noise(problem), *parts_of(problem).tensors
     mean, error = Label("mean", recipe)(mean, *rest), Label("error", recipe)(error, *rest)
     return mean.astype(real), error.astype(real)

@@ -1,6 +1,6 @@
 """A solve as a differentiable tensor."""
 
-from typing import Any
+import math
 
 import numpy as np
 import pytensor
@@ -9,12 +9,19 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
-from pmpdae._problem.arrays import as_tensor
+from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape
 from pmpdae._problem.evaluation import current_value, is_fixed, shape_of
 from pmpdae._problem.grid import Grid, as_times
-from pmpdae._problem.pdae import PDAE
-from pmpdae._schemes.base import Scheme
-from pmpdae._solver.inputs import as_sigma, discretise, grid_of, program_of, require_xi_shape
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._schemes.base import Scheme, noise_scale
+from pmpdae._solver.inputs import (
+    CORE_NDIMS,
+    as_sigma,
+    discretise,
+    grid_of,
+    program_of,
+    require_xi_shape,
+)
 from pmpdae._solver.resources import require_memory
 
 
@@ -28,35 +35,55 @@ def present_steps(grid: Grid) -> int | None:
 
 
 def solution(
-    problem: PDAE, scheme: Scheme, times: Any, noise: Any = None, *, degree: int = 1
+    problem: PDAE,
+    scheme: Scheme,
+    times: Numbers,
+    noise: TensorVariable | None = None,
+    *,
+    degree: int = 1,
 ) -> tuple[TensorVariable, TensorVariable]:
     """u in double precision, and its worst relative constraint residual. `noise` is σ xi."""
     grid = grid_of(problem, scheme, times)
-    steps = present_steps(grid) or 0
-    require_memory(
-        steps * problem.n * (2.0 if noise is None else 6.0),
-        f"Keeping {steps:,} steps of {problem.n:,} states for the gradient",
-        "Take a larger dt, or use pmpdae.solve, which stores only the requested times.",
-    )
     inputs = discretise(problem, scheme, grid, degree=degree)
     if noise is not None:
-        inputs = inputs._replace(noise=noise * np.float64(scheme._noise_scale))
-    return apply_batched(program_of(problem, scheme), inputs)
+        inputs = inputs._replace(noise=noise * np.float64(noise_scale(scheme)))
+    steps = max(present_steps(grid) or 0, shape_of(grid.times)[-1] or 0)
+    shapes = [shape_of(x)[:-k] for x, k in zip(inputs, CORE_NDIMS, strict=True) if x.ndim > k]
+    batch_shape(inputs, CORE_NDIMS)  # names shapes that do not broadcast
+    members = math.prod(np.broadcast_shapes(*([k or 1 for k in shape] for shape in shapes)))
+    require_memory(
+        members * steps * problem.n * (2.0 if noise is None else 6.0),
+        f"Keeping {steps:,} steps of {problem.n:,} states for the gradient"
+        + f" of each of {members:,} members" * (members > 1),
+        "Take a larger dt, or use pmpdae.solve, which stores only the requested times.",
+    )
+    u, residual, _ = apply_batched(program_of(problem, scheme), inputs)
+    return u, residual
 
 
 def labelled_path(
-    name: str | None, problem: PDAE, scheme: Scheme, times: Any, sigma: Any, xi: Any
+    name: str | None,
+    problem: PDAE,
+    scheme: Scheme,
+    times: Numbers,
+    sigma: TensorVariable,
+    xi: TensorVariable | None,
 ) -> tuple[TensorVariable, TensorVariable]:
     """What `integrate` returns, and the residual. Its arguments have been checked."""
     u, residual = solution(problem, scheme, times, None if xi is None else sigma * xi)
     xi = pt.constant(np.empty((0, problem.n))) if xi is None else xi
     label = Label("path", recipe_of(name, problem, scheme))
-    u = label(u, as_times(times), sigma, xi, *problem._tensors)
+    u = label(u, as_times(times), sigma, xi, *parts_of(problem).tensors)
     return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)
 
 
 def integrate(
-    problem: PDAE, scheme: Scheme, times: Any, *, sigma: Any = 0.0, xi: Any = None
+    problem: PDAE,
+    scheme: Scheme,
+    times: Numbers,
+    *,
+    sigma: Numbers = 0.0,
+    xi: Numbers | None = None,
 ) -> TensorVariable:
     """The solution at `times`, as a tensor of shape (*batch, time, state).
 
@@ -64,14 +91,17 @@ def integrate(
 
     Parameters
     ----------
-    times : array or tensor of shape (time,)
-        In any order, on the grid or off it.
+    times : array or tensor of shape (time,) or (*batch, time)
+        In any order, on the grid or off it. They may hold unknowns. NaN pads a member that has
+        fewer, and gives NaN.
     sigma : float, array or tensor
         The noise scale. It broadcasts against `xi`.
     xi : array or tensor of shape (steps, n)
         Standard normal noise, needed unless `sigma` is zero.
     """
     steps = present_steps(grid_of(problem, scheme, times))
+    if scheme.adaptive and not (xi is None and is_zero(as_tensor("sigma", sigma))):
+        noise_scale(scheme)  # refuses tolerances
     sigma = as_sigma(sigma, steps, problem.n)
     if xi is not None:
         xi = as_tensor("xi", xi)

@@ -6,36 +6,46 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.c.type import Generic
 from pytensor.tensor import TensorVariable
 
-from pmpdae._kernels import batch, loop
-from pmpdae._kernels.source import DATA, PARAMETERS
-from pmpdae._problem.arrays import batch_shape, sizes
-from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs, Program
-from pmpdae._solver.paths import writable
+from pmpdae._kernels import contract as c
+from pmpdae._kernels.loops import batch
+from pmpdae._problem.arrays import Size, batch_shape, sizes
+from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs
+from pmpdae._solver.paths import RAISING, Array, failure, writable
+from pmpdae._solver.program import Program
 
 FIRST_REAL = Inputs._fields.index("A")  # gradients reach the inputs from here on
 REAL = Inputs._fields[FIRST_REAL:]
-ALWAYS_FILLED = ("u0", "g", "slopes")
+
+type Storage = list[list[Any]]
+type Shapes = Sequence[Sequence[Size]]
 
 
-def _forward(program: Program, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
-    x = Inputs(*map(writable, inputs))
-    size = max(len(each) for each in x[SHARED:])
-    u, outcomes = np.empty((size, x.positions.size, x.u0.shape[1])), np.zeros((size, 3))
-    tape = batch.forward(program.addresses(), *x, u, outcomes)
-    return u, outcomes[:, loop.RESIDUAL].copy(), tape
+def _forward(program: Program, inputs: Sequence[Array]) -> tuple[Array, Array, Any, Array]:
+    x = Inputs._make(map(writable, inputs))
+    (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
+    u, outcomes = np.empty((size, x.times.shape[1], program.n)), np.zeros((size, c.OUTCOMES))
+    tape = batch.forward(program.cells(), *x, u, outcomes)
+    for outcome in outcomes[outcomes[:, c.STATUS] != 0] if RAISING.get() else ():
+        raise failure(outcome, x.settings[c.T0])
+    return u, outcomes[:, c.RESIDUAL].copy(), tape, outcomes
+
+
+def keeping_records(settings: Array) -> Array:
+    return np.where(np.arange(settings.size) == c.KEEP_RECORDS, 1.0, settings)
 
 
 class Integrate(Op):
-    """Inputs → u (batch, time, state), the constraint residual (batch,) and a tape.
+    """Inputs → u (batch, time, state), the constraint residual (batch,), a tape and the outcomes.
 
-    A member that fails gives NaN. The tape holds the states and factors for `Adjoint`.
+    A member that fails gives NaN in the first two. The tape holds what `Adjoint` needs.
     """
 
     __props__ = ("program",)
@@ -46,38 +56,33 @@ class Integrate(Op):
     def __str__(self) -> str:
         return f"Integrate{{{self.program.scheme.__name__}}}"
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         x = Inputs(*inputs)
         (size,) = (each if isinstance(each, int) else None for each in batch_shape(x, CORE_NDIMS))
-        u = pt.tensor(dtype="float64", shape=(size, *x.positions.type.shape, x.u0.type.shape[1]))
-        return Apply(self, list(x), [u, pt.tensor(dtype="float64", shape=(size,)), Generic()()])
+        shapes = (size, x.times.type.shape[1], self.program.n), (size,), (size, c.OUTCOMES)
+        u, residual, outcomes = (pt.tensor(dtype="float64", shape=each) for each in shapes)
+        return Apply(self, list(x), [u, residual, Generic()(), outcomes])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        outputs[0][0], outputs[1][0], outputs[2][0] = _forward(self.program, inputs)
+    def perform(self, node: Apply | None, inputs: Sequence[Array], outputs: Storage) -> None:
+        for output, value in zip(outputs, _forward(self.program, inputs), strict=False):
+            output[0] = value
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        x = Inputs(*shapes)
-        sizes = [
-            s[0]
-            for s, each in zip(x[SHARED:], node.inputs[SHARED:], strict=True)
-            if not each.type.broadcastable[0]
-        ]
-        size = [*sizes, 1][0]
-        return [(size, x.positions[0], x.u0[1]), (size,), None]
+    def infer_shape(self, node: Apply, shapes: Shapes) -> list[Sequence[Size] | None]:
+        pairs = zip(shapes[SHARED:], node.inputs[SHARED:], strict=True)
+        size = next((shape[0] for shape, x in pairs if not x.type.broadcastable[0]), 1)
+        return [(size, Inputs(*shapes).times[1], self.program.n), (size,), None, (size, c.OUTCOMES)]
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[name in (*REAL, "positions"), False, False] for name in Inputs._fields]
+        return [[name in REAL, False, False, False] for name in Inputs._fields]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        bars: Any = Adjoint(self.program)(*inputs, cotangents[0].astype("float64"))
-        times = grad_not_implemented(
-            self, 2, inputs[2], "times cannot be inferred; rescale A and f."
-        )
-        none = DisconnectedType()
-        return [none(), none(), times, none(), *bars]
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
+        bars = Adjoint(self.program)(*inputs, cotangents[0].astype("float64"))
+        return [*(DisconnectedType()() for _ in range(FIRST_REAL)), *bars]
 
 
 class Adjoint(Op):
@@ -95,40 +100,35 @@ class Adjoint(Op):
         return f"Adjoint{{{self.program.scheme.__name__}}}"
 
     @property
-    def captured(self) -> frozenset[int]:
-        groups = {"parameters": PARAMETERS, "data": DATA}
-        return frozenset(group for name, group in groups.items() if name in self.wanted)
-
-    @property
     def filled(self) -> tuple[int, ...]:
-        return tuple(int(name in self.wanted or name in ALWAYS_FILLED) for name in REAL)
+        return tuple(int(name in self.wanted or name == "u0") for name in REAL)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [x.type() for x in inputs[FIRST_REAL:][: len(REAL)]])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply | None, inputs: Sequence[Any], outputs: Storage) -> None:
         x, (u_bar, *given) = Inputs(*inputs[: len(Inputs._fields)]), inputs[len(Inputs._fields) :]
-        tape = given[0] if given else _forward(self.program, x)[2]
+        tape = given[0] if given else _forward(self.program, [keeping_records(x[0]), *x[1:]])[2]
         bars = [
             np.zeros((len(each), each.shape[1] * filled, *each.shape[2:]))
             for each, filled in zip(x[FIRST_REAL:], self.filled, strict=True)
         ]
-        shared = map(writable, (x.settings, x.positions, u_bar))
-        batch.backward(tape, self.program.addresses(self.captured), *shared, *bars)
+        cells, timed = self.program.cells(self.wanted), self.program.is_timed(self.wanted)
+        batch.backward(tape, cells, timed, writable(u_bar), *bars)
         for output, bar in zip(outputs, bars, strict=True):
             output[0] = bar
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:
         return list(shapes[FIRST_REAL:][: len(REAL)])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, *arguments: list[Variable]) -> list[Variable]:
         raise NotImplementedError("pmpdae gives first derivatives of a solve, but no second ones.")
 
 
-def _flatten(x: TensorVariable, core: int, shape: list[Any], *, share: bool) -> TensorVariable:
+def _flatten(x: TensorVariable, core: int, shape: list[Size], *, share: bool) -> TensorVariable:
     """Give x one batch axis. With `share`, one that all members have in common stays single."""
     if share and all(x.type.broadcastable[: x.ndim - core]):
         return x.dimshuffle("x", *range(x.ndim - core, x.ndim))
@@ -138,32 +138,31 @@ def _flatten(x: TensorVariable, core: int, shape: list[Any], *, share: bool) -> 
     return pt.broadcast_to(x, (*shape, *tail)).reshape((math.prod(shape), *tail))
 
 
-def _unflatten(x: TensorVariable, shape: list[Any]) -> TensorVariable:
+def _unflatten(x: TensorVariable, shape: list[Size]) -> TensorVariable:
     if len(shape) > 1:
         return x.reshape((*shape, *sizes(x)[1:]))
     return x if shape else x.squeeze(0)
 
 
-def apply_batched(program: Program, inputs: Inputs) -> tuple[TensorVariable, TensorVariable]:
-    """u and the residual, for inputs with any batch dimensions."""
-    if any(each.ndim > 1 for each in inputs[:SHARED]):
-        raise ValueError("All members of a batch must share the same times.")
+def apply_batched(program: Program, inputs: Inputs[TensorVariable]) -> list[TensorVariable]:
+    """u, the residual and the outcomes, for inputs with any batch dimensions."""
     shape = batch_shape(inputs, CORE_NDIMS)
     flat = [
         _flatten(x, core, shape, share=True)
         for x, core in zip(inputs[SHARED:], CORE_NDIMS[SHARED:], strict=True)
     ]
-    u, residual, _ = Integrate(program).make_node(*inputs[:SHARED], *flat).outputs
-    return _unflatten(u, shape), _unflatten(residual, shape)
+    u, residual, _, outcomes = Integrate(program).make_node(*inputs[:SHARED], *flat).outputs
+    return [_unflatten(each, shape) for each in (u, residual, outcomes)]
 
 
 @_vectorize_node.register(Integrate)
-def _vectorize_integrate(op: Integrate, node: Apply, *inputs: Any) -> list[Any]:
-    return [*apply_batched(op.program, Inputs(*inputs)), node.outputs[2]]
+def _vectorize_integrate(op: Integrate, node: Apply, *inputs: TensorVariable) -> list[Variable]:
+    u, residual, outcomes = apply_batched(op.program, Inputs(*inputs))
+    return [u, residual, node.outputs[2], outcomes]
 
 
 @_vectorize_node.register(Adjoint)
-def _vectorize_adjoint(op: Adjoint, node: Apply, *inputs: Any) -> list[Any]:
+def _vectorize_adjoint(op: Adjoint, node: Apply, *inputs: TensorVariable) -> list[Variable]:
     # Each new member needs a gradient of its own, also of an input that they all share.
     own, cores = inputs[SHARED : len(CORE_NDIMS) + 1], (*CORE_NDIMS[SHARED:], 2)
     shape = batch_shape(own, cores)

@@ -9,12 +9,13 @@ import numpy as np
 from pytensor.graph.basic import Apply, Constant
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pmpdae._kernels.contract import OUTCOMES
 from pmpdae._ops.integrate_op import FIRST_REAL, REAL, Adjoint, Integrate
 from pmpdae._problem.table import Lookup
 from pmpdae._solver.inputs import SHARED, Inputs
 
 
-def _callback(op: Any, variables: Sequence[Any], shapes: Sequence[Any], *arrays: Any) -> Any:
+def callback(op: Any, variables: Sequence[Any], shapes: Sequence[Any], *arrays: Any) -> Any:
     """Run op.perform. Constants bypass JAX, which might round them to single precision."""
     moving = [k for k, each in enumerate(variables) if not isinstance(each, Constant)]
     real = jax.dtypes.canonicalize_dtype(np.float64)
@@ -24,10 +25,11 @@ def _callback(op: Any, variables: Sequence[Any], shapes: Sequence[Any], *arrays:
         for k, value in zip(moving, values, strict=True):
             inputs[k] = np.asarray(value, variables[k].dtype)
         storage: list[list[Any]] = [[None] for _ in REAL]
-        op.perform(None, inputs, storage[: 3 if isinstance(op, Integrate) else None])
+        op.perform(None, inputs, storage)
+        arrays = [cell[0] for cell in storage if isinstance(cell[0], np.ndarray)]
         return [
-            cell[0].astype(real) if cell[0].shape == shape else np.zeros(shape, real)
-            for cell, shape in zip(storage, shapes, strict=False)
+            x.astype(real) if x.shape == shape else np.zeros(shape, real)
+            for x, shape in zip(arrays, shapes, strict=True)
         ]
 
     results = [jax.ShapeDtypeStruct(shape, real) for shape in shapes]
@@ -36,7 +38,7 @@ def _callback(op: Any, variables: Sequence[Any], shapes: Sequence[Any], *arrays:
 
 def _gradients(op: Adjoint, variables: Sequence[Any], *arrays: Any) -> Any:
     shapes = [each.shape for each in arrays[FIRST_REAL:][: len(REAL)]]
-    return _callback(op, variables, shapes, *arrays)
+    return callback(op, variables, shapes, *arrays)
 
 
 @jax_funcify.register(Adjoint)
@@ -53,8 +55,9 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: Any) -> Callable[..
     @jax.custom_vjp
     def solve(*arrays: Any) -> Any:
         x = Inputs(*arrays)
-        size = max(len(each) for each in x[SHARED:])
-        return _callback(op, variables, [(size, x.positions.size, x.u0.shape[1]), (size,)], *x)
+        (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
+        shapes = (size, x.times.shape[1], op.program.n), (size,), (size, OUTCOMES)
+        return callback(op, variables, shapes, *x)
 
     def pullback(arrays: Any, cotangents: Any) -> tuple[Any, ...]:
         inputs = [*variables, node.outputs[0]]
@@ -62,7 +65,12 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: Any) -> Callable[..
         return *[None] * FIRST_REAL, *bars
 
     solve.defvjp(lambda *arrays: (solve(*arrays), arrays), pullback)
-    return lambda *arrays: (*solve(*map(jnp.asarray, arrays)), None)
+
+    def without_tape(*arrays: Any) -> tuple[Any, ...]:
+        u, residual, outcomes = solve(*map(jnp.asarray, arrays))
+        return u, residual, None, outcomes
+
+    return without_tape
 
 
 @jax_funcify.register(Lookup)

@@ -16,7 +16,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
 from pmpdae._schemes.base import Scheme
 
 # "path" is a single solve, and "extrapolated" a random trajectory around the extrapolated one.
@@ -89,7 +89,9 @@ class Solve(NamedTuple):
 
 
 def recipe_of(name: str | None, problem: PDAE, scheme: Scheme) -> Recipe:
-    return Recipe(name, problem._with([each.type() for each in problem._tensors]), scheme)
+    return Recipe(
+        name, with_tensors(problem, [each.type() for each in parts_of(problem).tensors]), scheme
+    )
 
 
 def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
@@ -97,8 +99,8 @@ def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
     for value in ancestors(outputs):
         if value.owner and isinstance(op := value.owner.op, Label):
             _, times, sigma, xi, *tensors = value.owner.inputs
-            recipe, count = op.recipe, len(op.recipe.template._tensors)
-            problem = recipe.template._with(tensors[:count])
+            recipe, count = op.recipe, len(parts_of(op.recipe.template).tensors)
+            problem = with_tensors(recipe.template, tensors[:count])
             solve = Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi)
             if recipe.read:
                 solve = solve._replace(sensors=partial(recipe.read, *tensors[count:]))

@@ -7,14 +7,14 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._kernels.jit import Vector
+from pmpdae._kernels.linking import Vector
 from pmpdae._ops.extrapolate import Times, estimate, richardson, without_noise
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Label, Solve, recipe_of
 from pmpdae._problem.arrays import sizes
 from pmpdae._problem.evaluation import fold
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of
 
@@ -50,7 +50,13 @@ def perturbed(
     mean, shapes, correction, coarse, residual = estimate(problem, scheme, times)
     noisy, own_residual = solution(problem, scheme, times, noise, degree=3)
     steps = pt.maximum(fitted_steps, 1).astype("float64")
-    factors = _factors(eta, grid_of(problem, scheme, times).positions * PIECES / steps)
+    factors = _factors(
+        eta,
+        (grid_of(problem, scheme, times).times - problem.t0)
+        / np.float64(scheme.dt)
+        * PIECES
+        / steps,
+    )
     scaled = [factors[..., k, None] * each for k, each in enumerate([*shapes, correction])]
     return mean + (noisy - coarse) + pt.add(*scaled), pt.maximum(residual, own_residual)
 
@@ -93,5 +99,5 @@ def labelled_extrapolation(
         steps, factors = grid_of(problem, scheme, times).steps, [eta]
         u, residual = perturbed(problem, scheme, times, sigma * xi, eta, steps)
     label = Label("extrapolated", recipe_of(name, problem, scheme))
-    u = label(u, as_times(times), sigma, xi, *problem._tensors, *factors)
+    u = label(u, as_times(times), sigma, xi, *parts_of(problem).tensors, *factors)
     return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)

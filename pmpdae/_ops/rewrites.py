@@ -1,22 +1,22 @@
 """What happens to our Ops when a graph is compiled."""
 
 import importlib
-from typing import Any
+from types import UnionType
 
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
-from pmpdae._kernels.loop import KEEP_RECORDS
-from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate
+from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate, keeping_records
 from pmpdae._ops.label import Label
 from pmpdae._ops.rejection import RejectFailures
 from pmpdae._problem.table import Lookup
 from pmpdae._solver.inputs import Inputs
 
 
-def _nodes(fgraph: FunctionGraph, kind: Any) -> list[Any]:
+def _nodes(fgraph: FunctionGraph, kind: type | UnionType) -> list[Apply]:
     if not any(isinstance(node.op, kind) for node in fgraph.apply_nodes):
         return []
     return [node for node in fgraph.toposort() if isinstance(node.op, kind)]
@@ -34,16 +34,15 @@ class ShareTape(GraphRewriter):
 
     def apply(self, fgraph: FunctionGraph) -> None:
         count = len(Inputs._fields)
-        tapes: dict[Any, Any] = {}
+        tapes: dict[tuple[object, ...], Variable] = {}
         for node in _nodes(fgraph, Adjoint):
             if len(node.inputs) > count + 1 or node not in fgraph.apply_nodes:
                 continue
             program, inputs = node.op.program, node.inputs[:count]
             key = (program, *inputs)
             if key not in tapes:
-                keep = inputs[0].data.copy()
-                keep[KEEP_RECORDS] = True
-                taped = Integrate(program).make_node(pt.constant(keep), *inputs[1:])
+                settings = pt.constant(keeping_records(inputs[0].data))
+                taped = Integrate(program).make_node(settings, *inputs[1:])
                 tapes[key] = taped.outputs[2]
                 for plain in _nodes(fgraph, Integrate):
                     if (plain.op.program, *plain.inputs) == key:
@@ -54,7 +53,7 @@ class ShareTape(GraphRewriter):
             _replace(fgraph, node, Adjoint(program, wanted).make_node(*node.inputs, tapes[key]))
 
 
-def _replace(fgraph: FunctionGraph, old: Any, new: Any) -> None:
+def _replace(fgraph: FunctionGraph, old: Apply, new: Apply) -> None:
     pairs = [pair for pair in zip(old.outputs, new.outputs, strict=True) if fgraph.clients[pair[0]]]
     fgraph.replace_all(pairs, reason="share tape")
 
@@ -64,7 +63,8 @@ class LoadJaxDispatch(GraphRewriter):
 
     def apply(self, fgraph: FunctionGraph) -> None:
         if _nodes(fgraph, Integrate | Adjoint | Lookup):
-            importlib.import_module("pmpdae._ops.jax_dispatch")
+            # A spawned worker links the graph anew. Unpickling this makes it import the module.
+            fgraph.pmpdae_jax = importlib.import_module("pmpdae._ops.jax_dispatch").callback
 
 
 _ALWAYS = ("fast_run", "fast_compile")

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.evaluation import current_value, fold
+
+type Numbers = ArrayLike | Variable | Sequence[Any]
+type Size = int | TensorVariable
 
 _CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -71,19 +74,19 @@ def require_positive(name: str, tensor: TensorVariable) -> None:
         raise ValueError(f"{name} must be positive, but holds {present.min():g}.")
 
 
-def as_tensor(name: str, value: Any) -> TensorVariable:
+def as_tensor(name: str, value: Any, *, gaps: bool = False) -> TensorVariable:
     """A float64 tensor. The items of a symbolic list are stacked after any batch dimensions."""
     if not is_symbolic(value):
-        return pt.constant(as_array(name, value))
+        return pt.constant(as_array(name, value, gaps=gaps))
     if isinstance(value, Variable):
         tensor = pt.as_tensor(getattr(value, "values", value))  # `values` strips named dims
         if tensor.dtype.startswith("complex"):
             raise TypeError(f"{name} must hold real numbers, but has type {tensor.dtype}.")
         tensor = tensor.astype("float64")
         if (present := current_value(tensor)) is not None:
-            require_finite(name, present)
+            require_finite(name, np.where(np.isnan(present), 0.0, present) if gaps else present)
         return tensor
-    items = pt.broadcast_arrays(*(as_tensor(name, item) for item in value))
+    items = pt.broadcast_arrays(*(as_tensor(name, item, gaps=gaps) for item in value))
     return fold(pt.stack(items, axis=-_depth(value)))
 
 
@@ -93,7 +96,7 @@ def _depth(value: Any) -> int:
     return 0
 
 
-def sizes(tensor: TensorVariable) -> list[Any]:
+def sizes(tensor: TensorVariable) -> list[Size]:
     """The shape, with plain integers wherever it is static."""
     static = tensor.type.shape
     return [tensor.shape[axis] if size is None else size for axis, size in enumerate(static)]

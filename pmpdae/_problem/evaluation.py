@@ -41,7 +41,7 @@ def unknowns(tensors: Sequence[Variable], given: Sequence[Variable] = ()) -> lis
     ]
 
 
-def _runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
+def runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
     if (
         isinstance(node.op, HasInnerGraph)
         or type(node.op).perform is Op.perform
@@ -62,7 +62,7 @@ def _runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
 
 def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
     """A function that runs the graph node by node. `inputs` may be any of its variables."""
-    nodes = [(node, _runner(node)) for node in toposort(outputs, blockers=inputs)]
+    nodes = [(node, runner(node)) for node in toposort(outputs, blockers=inputs)]
     roots = [each for each in ancestors(outputs, inputs) if not each.owner and each not in inputs]
     known = {x: x.data if isinstance(x, Constant) else x.get_value(borrow=True) for x in roots}
 
@@ -106,13 +106,13 @@ def fold(tensor: TensorVariable) -> TensorVariable:
     return tensor
 
 
-def probe(tensors: Sequence[Variable]) -> list[Any] | None:
+def probe(tensors: Sequence[Variable], first_seed: int = 0) -> list[Any] | None:
     """Typical values, from one seeded draw of the priors. None if some input has no value."""
     free = unknowns(tensors)
     if not all(map(is_random, free)):
         return None
     values = {}
-    for seed, variable in enumerate(free):
+    for seed, variable in enumerate(free, first_seed):
         try:
             values[variable] = pm.draw(variable, mode=INTERPRETED, random_seed=seed)
         except NotImplementedError:  # an improper prior

@@ -19,8 +19,8 @@ from pmpdae._problem.arrays import as_array, as_tensor, is_single, is_symbolic, 
 from pmpdae._problem.evaluation import current_value, shape_of
 
 OUTSIDE = (
-    "Nothing is extrapolated. Extend the table, or ask for earlier times; the solver runs on to "
-    "the first grid point at or after the last requested time."
+    "Nothing is extrapolated. Extend the table, or ask for earlier times; a scheme of order 1 or 2 "
+    "runs on to the first grid point at or after the last requested time."
 )
 
 
@@ -37,10 +37,11 @@ def _require_increasing(knots: NDArray[np.float64]) -> None:
 class Lookup(Op):
     """(knots, rows, t) → the interpolated row, its slope, and the interval, for t of any shape."""
 
-    __props__ = ("rounding",)
+    __props__ = ("rounding", "smooth")
 
-    def __init__(self, rounding: float) -> None:
+    def __init__(self, rounding: float, smooth: bool = False) -> None:
         self.rounding = rounding  # relative slack at the two ends
+        self.smooth = smooth  # whether a step may pass its knots
 
     def make_node(self, knots: Any, rows: Any, t: Any) -> Apply:
         row = pt.TensorType("float64", (*t.type.shape, rows.type.shape[1]))
@@ -131,7 +132,7 @@ def _bridge_gaps(knots: NDArray[np.float64], values: NDArray[np.float64]) -> tup
     return knots[first:last], np.transpose(filled).reshape(values.shape)[first:last]
 
 
-def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
+def interpolate(times: Any, values: Any, *, smooth: bool = False) -> Callable[[Any], Any]:
     """A piecewise linear function of t, for use as `g` or inside `f`.
 
     Asking for a time outside the table is an error. Gaps at either end shorten the table.
@@ -142,6 +143,9 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
         Increasing times.
     values : array or tensor of shape (k, ...)
         If numeric, it may hold NaN for missing readings, which are bridged linearly.
+    smooth : bool
+        A step is cut at each knot, so that no pulse is missed and the scheme keeps its order.
+        For a dense table of a smooth curve, True spares those steps.
     """
     knots = as_tensor("times", times)
     if knots.ndim != 1:
@@ -167,4 +171,4 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
             table = pt.switch(increasing, table, np.nan)
         else:
             knots = CheckAndRaise(ValueError, "A table's times must increase.")(knots, increasing)
-    return _Table(Lookup(3e-7 if is_single(times) else 1e-13), knots, table)
+    return _Table(Lookup(3e-7 if is_single(times) else 1e-13, bool(smooth)), knots, table)

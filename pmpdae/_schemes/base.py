@@ -1,12 +1,37 @@
-"""What every scheme is: a step size, a noise order, and three kernels."""
+"""What every scheme is: a way to choose its steps, a noise order, and four kernels."""
 
 import math
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any, ClassVar
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from numbers import Integral, Real
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pmpdae._kernels.linking import Matrix, Vector
+from pmpdae._kernels.system import Plan, System
+from pmpdae._problem.arrays import as_array
+from pmpdae._problem.grid import STEP_LIMIT
+
+FINEST_RTOL = 1e-13
 
 
-@dataclass(frozen=True)
+class Method(NamedTuple):
+    """A scheme's kernels, and what they ask of a problem."""
+
+    setup: Callable[[System], Plan]
+    prepare: Callable[[System, float], int]  # for steps of this length
+    step: Callable[[System, float, float, Vector, Vector, Vector, Matrix], int]
+    pullback: Callable[[System, float, float, Vector, Vector, Matrix, Vector, Vector], int]
+    implicit: bool = False  # in f
+    algebraic: bool = False  # whether it takes a singular M
+    interpolates: bool = True  # whether states between its steps are interpolated, or stepped to
+    uses_slope: bool = False  # of g
+
+
+@dataclass(frozen=True, repr=False)
 class Scheme:
     """A randomized one-step method. Step k is perturbed by `sigma * dt**(p + 1/2) * xi[k]`.
 
@@ -17,46 +42,165 @@ class Scheme:
     p : float, optional
         The order of the noise. It defaults to the scheme's `order`, the most noise that leaves
         the rate of convergence as it is.
+    grid : array, in place of `dt`
+        Increasing times from t0 on, to step between. The noise then takes their mean step as dt.
     """
 
-    dt: float
+    dt: float | None = None
     p: float | None = None
+    _: KW_ONLY
+    grid: ArrayLike | None = None
+    rtol: float | None = field(default=None, init=False)
+    atol: ArrayLike | None = field(default=None, init=False)
 
     order: ClassVar[int]
-    _implicit: ClassVar[bool] = False  # in f
-    _uses_slopes: ClassVar[bool] = False
-    # prepare(matrices, dt), step(run, k, record) and step_pullback(run, k, record, bar)
-    _kernels: ClassVar[tuple[Any, Any, Any]]
+    method: ClassVar[Method]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "dt", _positive("dt", self.dt))
-        object.__setattr__(self, "p", _positive("p", self.order if self.p is None else self.p))
+        given = [name for name in ("dt", "grid", "rtol") if getattr(self, name) is not None]
+        if len(given) != 1:
+            raise TypeError(
+                f"{type(self).__name__} takes exactly one of dt and grid, but got "
+                f"{' and '.join(given) or 'neither'}. For steps chosen by rtol and atol, give "
+                "Radau or DormandPrince neither."
+            )
+        self._set("p", _positive("p", self.order if self.p is None else self.p))
+        if self.dt is not None:
+            self._set("dt", _positive("dt", self.dt))
+        if self.grid is not None:
+            self._set("grid", _increasing(self.grid))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        steps = f"dt={self.dt}"
+        if self.adaptive:
+            many = isinstance(self.atol, tuple) and len(self.atol) > 4
+            return f"{type(self).__name__}(rtol={self.rtol}, atol={'…' if many else self.atol})"
+        if self.grid is not None:
+            steps = (
+                f"grid=<{self.points.size - 1} steps, {self.points[0]:g} to {self.points[-1]:g}>"
+            )
+        return f"{type(self).__name__}({steps}, p={self.p})"
 
     @property
-    def _noise_scale(self) -> float:
-        return float(self.dt ** (float(self.p or self.order) + 0.5))
+    def adaptive(self) -> bool:
+        """Whether it chooses its steps anew for each solve, by `rtol` and `atol`."""
+        return self.rtol is not None
+
+    @cached_property
+    def points(self) -> Vector:
+        """The given grid as an array, or an empty one."""
+        return np.array(() if self.grid is None else self.grid, float)
 
 
-def _positive(name: str, value: Any) -> float:
+@dataclass(frozen=True, repr=False)
+class AdaptiveScheme(Scheme):
+    """A scheme that estimates its error. With neither `dt` nor `grid`, it chooses its steps.
+
+    Parameters
+    ----------
+    dt, p, grid
+        As for the other schemes. Solver noise needs one of `dt` and `grid`: see `adapt`.
+    rtol : float, default 1e-6
+    atol : float or array of shape (n,), default 1e-8
+        Each step's error is held below atol + rtol |u|.
+    max_steps : int
+        A solve that needs more fails, and a sampler rejects its proposal.
+    """
+
+    _: KW_ONLY
+    rtol: float | None = None
+    atol: ArrayLike | None = None
+    max_steps: int = 100_000
+
+    def __post_init__(self) -> None:
+        if (self.dt is None and self.grid is None) or not (self.rtol is self.atol is None):
+            self._set("rtol", _positive("rtol", 1e-6 if self.rtol is None else self.rtol))
+            atol = as_array("atol", 1e-8 if self.atol is None else self.atol)
+            if atol.ndim > 1 or not (atol.size and atol.min() > 0):
+                raise ValueError(f"atol must be positive, once or for each state, but is {atol}.")
+            self._set("atol", tuple(atol.tolist()) if atol.ndim else float(atol))
+            if not FINEST_RTOL <= (self.rtol or 0) < 1:
+                raise ValueError(f"rtol must be from {FINEST_RTOL} up to 1, but is {self.rtol}.")
+        if not (isinstance(self.max_steps, Integral) and 0 < self.max_steps <= STEP_LIMIT):
+            raise ValueError(f"max_steps must be from 1 to {STEP_LIMIT:,}, not {self.max_steps!r}.")
+        super().__post_init__()
+
+
+def _positive(name: str, value: object) -> float:
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind in ("m", "M") or hasattr(value, "total_seconds"):
         raise TypeError(
             f"{name} is the time delta {value!r}. Give a number in the unit of your "
             "coefficients, such as delta / pd.Timedelta(hours=1)."
         )
-    if not (isinstance(value, Real) or (kind in ("i", "u", "f") and value.ndim == 0)):
-        raise TypeError(f"{name} must be a plain number, but is {value!r}.")
-    if not 0 < float(value) < math.inf:
+    if not (
+        isinstance(value, Real) or (kind in ("i", "u", "f") and getattr(value, "ndim", 1) == 0)
+    ):
+        hint = " For uneven steps, pass grid=." * (name == "dt" and hasattr(value, "__len__"))
+        raise TypeError(f"{name} must be a plain number, but is {value!r:.60}.{hint}")
+    number = float(value)  # type: ignore[arg-type]
+    if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, but is {value}.")
-    return float(value)
+    return number
 
 
-def require_scheme(scheme: Any) -> None:
-    if not isinstance(scheme, Scheme):
-        raise TypeError(
-            f"scheme must be an instance such as pmpdae.Midpoint(dt=0.1), but is {scheme!r}."
+def _increasing(grid: ArrayLike) -> tuple[float, ...]:
+    points = as_array("grid", grid)
+    if points.ndim != 1 or points.size < 2:
+        raise ValueError(
+            f"grid must be a vector of two times or more, but has shape {points.shape}."
         )
+    for k in np.flatnonzero(np.diff(points) <= 0)[:1]:
+        raise ValueError(
+            f"grid must increase, but {points[k]:g} at index {k} is followed by "
+            f"{points[k + 1]:g}. Pass it through np.unique."
+        )
+    return tuple(points.tolist())
 
 
-def refined(scheme: Scheme, factor: float) -> Scheme:
-    return replace(scheme, dt=scheme.dt / factor)
+def require_scheme(scheme: object) -> None:
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be an instance such as pmpdae.Radau(), but is {scheme!r}.")
+
+
+def mean_step(scheme: Scheme) -> float:
+    if scheme.adaptive:
+        raise ValueError(
+            f"Solver noise needs a fixed number of steps, but {scheme} chooses them anew for each "
+            "solve. Freeze them with pmpdae.adapt(problem, scheme, times), or pass dt or grid."
+        )
+    return scheme.dt or float(np.ptp(scheme.points) / (scheme.points.size - 1))
+
+
+def noise_scale(scheme: Scheme) -> float:
+    """What multiplies σ xi."""
+    return float(mean_step(scheme) ** ((scheme.p or scheme.order) + 0.5))
+
+
+def refined(scheme: Scheme, factor: int) -> Scheme:
+    """With each step divided by `factor`, or with tolerances to about that effect."""
+    if scheme.rtol is not None:
+        rtol = max(scheme.rtol / factor**5, FINEST_RTOL)
+        return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+    if scheme.dt is not None:
+        return replace(scheme, dt=scheme.dt / factor)
+    points = scheme.points
+    inner = points[:-1, None] + np.diff(points)[:, None] * (np.arange(factor) / factor)
+    return replace(scheme, grid=np.unique(np.append(inner, points[-1])))
+
+
+def extended(scheme: Scheme, t_end: float) -> Scheme:
+    """With a grid continued to t_end, by the longest of its last three steps.
+
+    That changes its mean step, so take `noise_scale` from the scheme as it was.
+    """
+    if scheme.grid is None or t_end <= scheme.points[-1]:
+        return scheme
+    last, step = scheme.points[-1], np.diff(scheme.points)[-3:].max()
+    count = math.ceil((t_end - last) / step * (1 + 1e-12))
+    if count > STEP_LIMIT:
+        raise ValueError(f"Continuing the grid to t = {t_end:g} takes {count:,} steps: too many.")
+    return replace(scheme, grid=np.append(scheme.points, last + step * np.arange(1, count + 1)))

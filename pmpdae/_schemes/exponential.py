@@ -10,10 +10,11 @@ Bᵀ and has no effect. Where A is singular on ker B, or nearly so, B⁻ comes f
 term keeps the order.
 """
 
-from pmpdae._kernels.factors import SINGULAR, solve
-from pmpdae._kernels.jit import Matrix, Vector, allocating_kernel, kernel
-from pmpdae._kernels.memory import zeros
-from pmpdae._kernels.phi import (
+import math
+
+from pmpdae._kernels.linear.factors import solve
+from pmpdae._kernels.linear.memory import zeros
+from pmpdae._kernels.linear.phi import (
     GAMMA,
     MOST_SUBSTEPS,
     SUBSTEP_ROWS,
@@ -22,31 +23,29 @@ from pmpdae._kernels.phi import (
     fewest_substeps,
     is_tame,
 )
-from pmpdae._kernels.saddle import (
-    Matrices,
+from pmpdae._kernels.linear.saddle import (
+    WITH_A,
     Saddle,
     factor_saddle,
+    new_saddle,
     project,
     project_pullback,
     solve_pullback,
 )
-from pmpdae._kernels.sparse import accumulate, multiply, multiply_transposed
+from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
+from pmpdae._kernels.linear.vectors import add, assign, clear, largest, scatter_probe
+from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, blank, kernel
 from pmpdae._kernels.status import OK, SINGULAR_STEP, WILD_SPECTRUM
-from pmpdae._kernels.system import (
-    Plan,
-    Run,
-    force,
-    force_parameter_pullback,
-    force_state_pullback,
-    stage_time,
-)
-from pmpdae._kernels.vectors import add, assign, clear, largest, scatter_probe
-from pmpdae._schemes.base import Scheme
+from pmpdae._kernels.system import Plan, System, force, force_pullback, target, target_pullback
+from pmpdae._schemes.base import Method, Scheme
+from pmpdae._schemes.slopes import end_slopes, end_slopes_pullback
 
 # Rows of a step's record. Those of each `evolve` follow.
-SLOPE, SLOPE_CHANGE, MOVE, EULER, NOISE, EVOLVE = range(6)
+SLOPE, SLOPE_CHANGE, ROUGH, MOVE, EULER, NOISE, END, EVOLVE = range(8)
 
 LARGEST_LIFT = 200.0  # A's B⁻ may be this much larger than the other
+
+_blank_plan = blank(Plan)
 
 
 @allocating_kernel
@@ -60,25 +59,40 @@ def _lift_size(saddle: Saddle) -> float:
 
 
 @allocating_kernel
-def _prepare(matrices: Matrices, dt: float, stages: int) -> Plan:
-    step = lift = factor_saddle(matrices, 1.0, GAMMA * dt)
-    if matrices.m:
-        steady = factor_saddle(matrices, 0.0, 1.0)
-        # Near a singular A its B⁻ is huge, and the scheme's error grows with it.
-        if steady.factors.method != SINGULAR and (
-            lift.factors.method == SINGULAR or _lift_size(steady) < LARGEST_LIFT * _lift_size(lift)
-        ):
-            lift = steady
-        if lift.factors.method == SINGULAR:
-            return Plan(SINGULAR_STEP, step, lift, 1, 1)
-    substeps = fewest_substeps(matrices, dt)
-    while substeps <= MOST_SUBSTEPS:
-        if substeps > 1:
-            step = factor_saddle(matrices, 1.0, GAMMA * dt / substeps)
-        if is_tame(step):
-            return Plan(OK, step, lift, substeps, EVOLVE + stages * substeps * SUBSTEP_ROWS)
-        substeps *= 2
-    return Plan(WILD_SPECTRUM, step, lift, 1, 1)
+def setup(system: System) -> Plan:
+    plan = _blank_plan()
+    plan.step = new_saddle(system.matrices, 1, WITH_A)
+    plan.lift = new_saddle(system.matrices, 1, WITH_A) if system.matrices.m else plan.step
+    return plan
+
+
+@kernel
+def _choose_lift(system: System) -> bool:
+    """Once for all steps, whatever their lengths."""
+    step, lift, beta = system.plan.step, system.plan.lift, GAMMA * system.typical_step
+    if lift.version == system.matrices.version:
+        return lift.regular
+    # Near a singular A its B⁻ is huge, and the scheme's error grows with it.
+    if factor_saddle(lift, 0.0, 1.0) and (
+        not factor_saddle(step, 1.0, beta) or _lift_size(lift) < LARGEST_LIFT * _lift_size(step)
+    ):
+        return True
+    return factor_saddle(lift, 1.0, beta)
+
+
+@kernel
+def _prepare(system: System, tau: float, stages: int) -> int:
+    plan = system.plan
+    if system.matrices.m and not _choose_lift(system):
+        return SINGULAR_STEP
+    plan.substeps = fewest_substeps(plan.step, tau)
+    while plan.substeps <= MOST_SUBSTEPS:
+        factor_saddle(plan.step, 1.0, GAMMA * tau / plan.substeps)
+        if is_tame(plan.step):
+            plan.record_rows = EVOLVE + stages * plan.substeps * SUBSTEP_ROWS
+            return OK
+        plan.substeps *= 2
+    return WILD_SPECTRUM
 
 
 @kernel
@@ -98,134 +112,118 @@ def _subtract_lifted_pullback(lift: Saddle, x: Vector, F_bar: Vector, y: Vector)
     solve_pullback(lift, x, y)
 
 
-@kernel
-def _step(run: Run, k: int, record: Matrix, second_order: bool) -> int:
-    system, U, V, work = run.system, run.states[k], run.states[k + 1], run.work
-    plan, A, n, m = system.plan, system.matrices.A, system.matrices.n, system.matrices.m
-    f, F, zero = work[6][:n], work[7][:n], work[8][:n]
-    clear(zero)
+def exponential_method(stages: int) -> Method:
+    @kernel
+    def prepare(system: System, tau: float) -> int:
+        return _prepare(system, tau, stages)
 
-    force(system, stage_time(run, k, 0.0), U, f)
-    assign(1.0, f, F)
-    multiply(-1.0, A, U, F)
-    if m:
-        assign(1.0, run.slopes[2 * k], record[SLOPE][n:])
-        _subtract_lifted(plan.lift, record[SLOPE], F)
-    assign(1.0, U, V)
-    evolve(plan, F, zero, V, record[EVOLVE:], work)
-    if m:
-        project(plan.lift, run.g[k + 1], V, record[MOVE])
-    assign(1.0, V, record[EULER])
+    @kernel
+    def step(
+        system: System, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
+    ) -> int:
+        plan, work, A = system.plan, system.work, system.matrices.A
+        n, m, count = system.matrices.n, system.matrices.m, plan.substeps
+        f, F, zero, g = work[6][:n], work[7][:n], work[8][:n], work[9][:m]
+        clear(zero)
 
-    if second_order:
-        force(system, stage_time(run, k, 1.0), V, F)
-        add(-1.0, f, F)
+        force(system, t, U, f)
+        assign(1.0, f, F)
+        multiply(-1.0, A, U, F)
         if m:
-            assign(1.0, run.slopes[2 * k + 1], record[SLOPE_CHANGE][n:])
-            add(-1.0, run.slopes[2 * k], record[SLOPE_CHANGE][n:])
-            _subtract_lifted(plan.lift, record[SLOPE_CHANGE], F)
-            multiply(-1.0, A, record[MOVE], F)
-        evolve(plan, zero, F, V, record[EVOLVE + plan.substeps * SUBSTEP_ROWS :], work)
-
-    if run.noise.size:
-        add(1.0, run.noise[k], V)
+            target(system, t + tau, g)
+            first, change = record[SLOPE][n:], record[SLOPE_CHANGE][n:]
+            end_slopes(system, t, tau, g, first, change, record[ROUGH])
+            _subtract_lifted(plan.lift, record[SLOPE], F)
+        assign(1.0, U, V)
+        evolve(plan.step, count, F, zero, V, record[EVOLVE:], work)
         if m:
-            project(plan.lift, run.g[k + 1], V, record[NOISE])
-    return OK
+            project(plan.lift, g, V, record[MOVE])
+        assign(1.0, V, record[EULER])
 
+        if stages == 2:
+            force(system, t + tau, V, F)
+            add(-1.0, f, F)
+            if m:
+                _subtract_lifted(plan.lift, record[SLOPE_CHANGE], F)
+                multiply(-1.0, A, record[MOVE], F)
+            evolve(plan.step, count, zero, F, V, record[EVOLVE + count * SUBSTEP_ROWS :], work)
 
-@kernel
-def _force_pullback(run: Run, t: float, u: Vector, f_bar: Vector, u_bar: Vector) -> None:
-    force_parameter_pullback(run.system, t, u, f_bar)
-    force_state_pullback(run.system, t, u, f_bar, run.work[0])
-    add(1.0, run.work[0][: u_bar.size], u_bar)
+        if e.size:
+            add(1.0, e, V)
+            if m:
+                project(plan.lift, g, V, record[NOISE])
+                assign(1.0, V, record[END])
+        return OK
 
+    @kernel
+    def pullback(
+        system: System,
+        t: float,
+        tau: float,
+        U: Vector,
+        e: Vector,
+        record: Matrix,
+        bar: Vector,
+        e_bar: Vector,
+    ) -> int:
+        """`step`, read from the bottom up."""
+        plan, work, A = system.plan, system.work, system.matrices.A
+        n, m, count = system.matrices.n, system.matrices.m, plan.substeps
+        f_bar, F_bar, unused, y = work[6][:n], work[7][:n], work[8][:n], work[9]
+        g_bar, change_bar = work[10][:m], work[11][:m]
+        clear(f_bar)
+        clear(g_bar)
+        clear(change_bar)
+        plan.step.beta_bar = 0.0 if system.timed else math.nan
 
-@kernel
-def _step_pullback(run: Run, k: int, record: Matrix, bar: Vector, second_order: bool) -> int:
-    """`_step`, read from the bottom up."""
-    system, U, V, work = run.system, run.states[k], run.states[k + 1], run.work
-    plan, A, n, m = system.plan, system.matrices.A, system.matrices.n, system.matrices.m
-    f_bar, F_bar, unused, y = work[6][:n], work[7][:n], work[8][:n], work[9]
-    g_bar = run.g_bar[k + 1]
-    clear(f_bar)
+        if e.size and m:
+            project_pullback(plan.lift, record[END], record[NOISE], bar, g_bar, y)
+        if e_bar.size:
+            add(1.0, bar, e_bar)
 
-    if run.noise.size and m:
-        project_pullback(plan.lift, V, record[NOISE], bar, g_bar, y)
-    if run.noise_bar.size:
-        add(1.0, bar, run.noise_bar[k])
-
-    if second_order:
-        rows = record[EVOLVE + plan.substeps * SUBSTEP_ROWS :]
-        evolve_pullback(plan, bar, unused, F_bar, rows, work)
-        add(-1.0, F_bar, f_bar)
-        _force_pullback(run, stage_time(run, k, 1.0), record[EULER], F_bar, bar)
+        if stages == 2:
+            rows = record[EVOLVE + count * SUBSTEP_ROWS :]
+            evolve_pullback(plan.step, count, bar, unused, F_bar, rows, work)
+            add(-1.0, F_bar, f_bar)
+            force_pullback(system, t + tau, 1.0, record[EULER], F_bar, bar)
+            if m:
+                _subtract_lifted_pullback(plan.lift, record[SLOPE_CHANGE], F_bar, y)
+                assign(1.0, y[n:], change_bar)
+                # The move reaches V twice, as a term of F and of Y; only Y passes on to U.
+                clear(unused)
+                multiply_transposed(-1.0, A, F_bar, unused)
+                accumulate(-1.0, A, F_bar, record[MOVE])
+                add(1.0, unused, bar)
         if m:
-            _subtract_lifted_pullback(plan.lift, record[SLOPE_CHANGE], F_bar, y)
-            add(1.0, y[n:], run.slopes_bar[2 * k + 1])
-            add(-1.0, y[n:], run.slopes_bar[2 * k])
-            # The move reaches V twice, as a term of F and of Y; only Y passes on to U.
-            clear(unused)
-            multiply_transposed(-1.0, A, F_bar, unused)
-            accumulate(-1.0, A, F_bar, record[MOVE])
-            add(1.0, unused, bar)
-    if m:
-        project_pullback(plan.lift, record[EULER], record[MOVE], bar, g_bar, y)
-        if second_order:
-            add(-1.0, unused, bar)
+            project_pullback(plan.lift, record[EULER], record[MOVE], bar, g_bar, y)
+            if stages == 2:
+                add(-1.0, unused, bar)
 
-    evolve_pullback(plan, bar, F_bar, unused, record[EVOLVE:], work)
-    if m:
-        _subtract_lifted_pullback(plan.lift, record[SLOPE], F_bar, y)
-        add(1.0, y[n:], run.slopes_bar[2 * k])
-    multiply_transposed(-1.0, A, F_bar, bar)
-    accumulate(-1.0, A, F_bar, U)
-    add(1.0, F_bar, f_bar)
-    _force_pullback(run, stage_time(run, k, 0.0), U, f_bar, bar)
-    return OK
+        evolve_pullback(plan.step, count, bar, F_bar, unused, record[EVOLVE:], work)
+        if m:
+            _subtract_lifted_pullback(plan.lift, record[SLOPE], F_bar, y)
+            end_slopes_pullback(system, t, tau, record[ROUGH], y[n:], change_bar, g_bar)
+            target_pullback(system, t + tau, 1.0, g_bar)
+        multiply_transposed(-1.0, A, F_bar, bar)
+        accumulate(-1.0, A, F_bar, U)
+        add(1.0, F_bar, f_bar)
+        force_pullback(system, t, 0.0, U, f_bar, bar)
+        if system.timed:
+            system.tau_bar += plan.step.beta_bar * GAMMA / count
+        return OK
 
-
-@allocating_kernel
-def _euler_prepare(matrices: Matrices, dt: float) -> Plan:
-    return _prepare(matrices, dt, 1)
-
-
-@kernel
-def _euler_step(run: Run, k: int, record: Matrix) -> int:
-    return _step(run, k, record, False)
-
-
-@kernel
-def _euler_pullback(run: Run, k: int, record: Matrix, bar: Vector) -> int:
-    return _step_pullback(run, k, record, bar, False)
+    return Method(setup, prepare, step, pullback, uses_slope=True)
 
 
 class ExponentialEuler(Scheme):
     """Exponential Euler: order 1, exact in `A` and explicit in `f`."""
 
     order = 1
-    _uses_slopes = True
-    _kernels = (_euler_prepare, _euler_step, _euler_pullback)
-
-
-@allocating_kernel
-def _rk2_prepare(matrices: Matrices, dt: float) -> Plan:
-    return _prepare(matrices, dt, 2)
-
-
-@kernel
-def _rk2_step(run: Run, k: int, record: Matrix) -> int:
-    return _step(run, k, record, True)
-
-
-@kernel
-def _rk2_pullback(run: Run, k: int, record: Matrix, bar: Vector) -> int:
-    return _step_pullback(run, k, record, bar, True)
+    method = exponential_method(1)
 
 
 class ExponentialRK2(Scheme):
     """The two-stage exponential Runge–Kutta method: order 2, exact in `A`, explicit in `f`."""
 
     order = 2
-    _uses_slopes = True
-    _kernels = (_rk2_prepare, _rk2_step, _rk2_pullback)
+    method = exponential_method(2)

@@ -11,14 +11,13 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
-from pmpdae._kernels.jit import Matrix
+from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.status import SolverError
 from pmpdae._problem.arrays import as_array
-from pmpdae._problem.evaluation import evaluate
-from pmpdae._problem.pdae import PDAE
-from pmpdae._schemes.base import Scheme, refined
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._schemes.base import Scheme, noise_scale, refined
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import Inputs, discretise, grid_of, program_of
+from pmpdae._solver.inputs import grid_of
 from pmpdae._solver.resources import cores, progress, require_memory, run_tasks
 from pmpdae._solver.solve import at_point, batch_dims, entropy_of, require_count
 
@@ -133,7 +132,7 @@ class Calibration:
         advance: Callable[[float], None] = lambda _: None,
     ) -> tuple[Any, Any]:
         """The mean's distance from the deterministic solution, and the variance."""
-        scale, sums = sigma * self.scheme._noise_scale, np.zeros((2, *self._u.shape))
+        scale, sums = sigma * noise_scale(self.scheme), np.zeros((2, *self._u.shape))
         for k, job in enumerate(self._jobs):
             seed = self._entropy, k
             tasks = [(job, each, scale, seed, self._u[k]) for each in paths.blocks(job, self.draws)]
@@ -157,7 +156,7 @@ class Calibration:
         """Set σ*, and return the variance there."""
         # A pilot with noise well below the indicator is linear, and tells the scale of σ.
         steps = self._u.shape[1]
-        sigma = 0.1 * np.abs(self._error).max() / (self.scheme._noise_scale * math.sqrt(steps))
+        sigma = 0.1 * np.abs(self._error).max() / (noise_scale(self.scheme) * math.sqrt(steps))
         _, variance = self._ensemble(sigma, *how)
         self._used &= variance > PINNED**2 * variance.max(axis=2, keepdims=True)
         self._used &= variance > (1e-15 * np.abs(self._u).max(axis=2, keepdims=True)) ** 2
@@ -231,11 +230,13 @@ def calibrate(
     """
     if np.ndim(t_end):
         raise ValueError(f"t_end must be one number, but has shape {np.shape(t_end)}.")
-    steps = int(grid_of(problem, scheme, as_array("t_end", t_end)).steps.data)
+    grid = grid_of(problem, scheme, as_array("t_end", t_end))
+    noise_scale(scheme)  # refuses tolerances
+    steps = int(grid.steps.data)
     if steps == 0:
         raise ValueError(f"t_end must be after t0 = {problem.t0:g}, but is {t_end}.")
     problem, _ = at_point(problem, point)
-    batch, size = problem._batch, steps * problem.n
+    batch, size = parts_of(problem).batch, steps * problem.n
     draws = int(np.clip(4e6 / size, 100, 2000)) if draws is None else draws
     require_count("draws", draws, 2)
     require_memory(
@@ -244,11 +245,10 @@ def calibrate(
         "Calibrate up to an earlier t_end, or with a larger dt.",
     )
 
-    times = problem.t0 + scheme.dt * np.arange(1, steps + 1)
-    jobs, solutions = [], []
+    times = grid.points.data[1:]
+    solutions = []
     for each in [refined(scheme, 4)] * extrapolate + [refined(scheme, 2), scheme]:
-        inputs = Inputs(*evaluate(discretise(problem, each, grid_of(problem, each, times))))
-        jobs = [paths.Job(program_of(problem, each), x) for x in paths.members(inputs, batch)]
+        jobs, _ = paths.jobs_of(problem, each, grid_of(problem, each, times))
         solutions.append(np.array([paths.Stepper(job).path(None) for job in jobs]))
     u, indicator = solutions[-1], _indicator(solutions[::-1], scheme.order)
     fit = Calibration(jobs, u, indicator, scheme, draws, entropy_of(random_seed))

@@ -1,152 +1,142 @@
-"""A problem, a scheme and a grid, turned into the arguments of the kernels."""
+"""A problem, a scheme and times, turned into the arguments of the kernels."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import pushforward
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._kernels import loop
-from pmpdae._kernels.jit import Integers, Kernel
-from pmpdae._kernels.small import MOST_STATES, small_newton
-from pmpdae._kernels.source import Form, force_kernel, jacobian_kernel
-from pmpdae._problem.arrays import as_tensor, sizes
-from pmpdae._problem.evaluation import current_value, fold, shape_of
-from pmpdae._problem.grid import Grid, make_grid
-from pmpdae._problem.pdae import PDAE, require_problem
-from pmpdae._schemes.base import Scheme, require_scheme
+from pmpdae._forms.form import STATE
+from pmpdae._kernels import contract as c
+from pmpdae._problem.arrays import Numbers, as_tensor
+from pmpdae._problem.evaluation import current_value, is_fixed, shape_of, unknowns
+from pmpdae._problem.grid import STEP_LIMIT, Grid, make_grid
+from pmpdae._problem.parts import Parts
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._schemes.base import Scheme, mean_step, require_scheme
+from pmpdae._solver.program import Program
+from pmpdae._solver.resources import memory
 
 
-class Inputs(NamedTuple):
+class Inputs[T](NamedTuple):
     """Tensors or arrays. From `integers` on, they may have batch dimensions."""
 
-    settings: Any
-    structure: Any
-    positions: Any
-    integers: Any
-    A: Any
-    M: Any
-    B: Any
-    parameters: Any
-    data: Any
-    u0: Any
-    noise: Any
-    g: Any
-    slopes: Any
+    settings: T
+    structure: T
+    course: T
+    integers: T
+    A: T
+    M: T
+    B: T
+    parameters: T
+    data: T
+    u0: T
+    times: T
+    noise: T
+    schedule: T
+    amounts: T
 
 
 SHARED = 3  # inputs that serve a whole batch
-CORE_NDIMS = Inputs(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2)
+CORE_NDIMS = Inputs(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2)
 
 
-@dataclass(frozen=True)
-class Program:
-    """The code of a solve, without any of its numbers."""
-
-    scheme: type[Scheme]
-    form: Form | None
-
-    def kernels(self, wrt: frozenset[int] | None = None) -> tuple[Kernel | None, ...]:
-        """The table of routines; with pullbacks if `wrt` lists the captured vectors to reach."""
-        prepare, step, step_pullback = self.scheme._kernels
-        form = self.form
-        if form is None:
-            return prepare, step, None if wrt is None else step_pullback, *[None] * 5
-        pullbacks: list[Kernel | None] = [None, None]
-        if wrt is not None and form.uses_state:
-            pullbacks[0] = force_kernel(form, frozenset())
-        if wrt and (reached := wrt & {group for group, _ in form.slots}):
-            pullbacks[1] = force_kernel(form, reached)
-        n = len(form.graph.outputs)
-        newton: tuple[Kernel | None, ...] = None, None
-        if self.scheme._implicit and form.uses_state and form.unrolled and n <= MOST_STATES:
-            newton = jacobian_kernel(form), small_newton(n)
-        backward = None if wrt is None else step_pullback
-        return prepare, step, backward, force_kernel(form), *pullbacks, *newton
-
-    def addresses(self, wrt: frozenset[int] | None = None) -> Integers:
-        return np.array([each.address if each else 0 for each in self.kernels(wrt)], np.int64)
+def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program:
+    functions = parts_of(problem).functions
+    return Program(type(scheme), functions.code, problem.n, functions.moving_cuts, goal)
 
 
-def program_of(problem: PDAE, scheme: Scheme) -> Program:
-    return Program(type(scheme), problem._force.form)
-
-
-def grid_of(problem: PDAE, scheme: Scheme, times: Any) -> Grid:
-    require_problem(problem)
+def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
+    """It also checks that the three suit each other."""
+    parts = parts_of(problem)
     require_scheme(scheme)
-    return make_grid(problem.t0, scheme.dt, times)
+    if parts.index and not scheme.method.algebraic:
+        raise ValueError(
+            f"M is singular on ker B, so some equations are algebraic, and {type(scheme).__name__} "
+            "cannot take those. Use Radau or ImplicitEuler."
+        )
+    if np.size(scheme.atol) not in (1, parts.n):
+        raise ValueError(
+            f"atol must be one number, or one for each of the {parts.n} states, but has "
+            f"{np.size(scheme.atol)}."
+        )
+    return make_grid(parts.t0, scheme.dt, scheme.points, times)
 
 
-def sample_g(problem: PDAE, times: TensorVariable, *, slope: bool = False) -> TensorVariable:
-    """g or ġ at `times`, with shape (*batch, time, m)."""
-    t = pt.dscalar()
-    g = problem._g(t)[0]
-    with pytensor.config.change_flags(floatX="float64"):
-        if slope:
-            moves = t in ancestors([g]) and problem.m
-            g = pushforward(g, t, t.ones_like(), "ignore") if moves else pt.zeros(sizes(g))
-        if t in ancestors([g]):
-            return fold(pt.moveaxis(vectorize_graph(g, {t: times}), 0, -2))
-        return fold(pt.broadcast_to(g[..., None, :], (*sizes(g)[:-1], *sizes(times), problem.m)))
+def interpolates(parts: Parts, scheme: Scheme) -> bool:
+    """Whether readings between the nodes are interpolated, or else stepped to."""
+    rough = parts.has_events or parts.functions.moving_cuts or parts.functions.g_jumps
+    return scheme.method.interpolates and not (rough or parts.index)
 
 
-def multiplier_slopes(problem: PDAE, grid: Grid) -> TensorVariable:
-    """ġ at the requested times: at a kink, the slope that led there."""
-    side = pt.switch(grid.positions > 0, -1, 1)
-    return sample_g(problem, fold(grid.times + side * grid.nudge(grid.times)), slope=True)
-
-
-def _step_slopes(problem: PDAE, grid: Grid, g: TensorVariable) -> TensorVariable:
-    """ġ just inside the two ends of each step, given g on the grid.
-
-    Across a jump, or the kinks of a finer table, these say nothing of how g moves over the step,
-    and would throw the whole state off. Simpson's rule finds such a step, which takes its secant.
-    """
-    start, end = grid.points[:-1], grid.points[1:]
-    first, middle, last = (
-        sample_g(problem, fold(t), slope=True)
-        for t in (start + grid.nudge(start), (start + end) / 2, end - grid.nudge(end))
-    )
-    secant = (g[..., 1:, :] - g[..., :-1, :]) / np.float64(grid.dt)
-    size = abs(first) + abs(middle) + abs(last)
-    rough = abs((first + 4 * middle + last) / 6 - secant) > np.float64(1e-3) * size
-    pairs = pt.stack([pt.switch(rough, secant, each) for each in (first, last)], axis=-2)
-    return fold(pairs.reshape((*sizes(pairs)[:-3], 2 * sizes(start)[0], problem.m)))
-
-
-def discretise(problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1) -> Inputs:
-    """The inputs of a solve without noise. `degree` is that of the interpolation in time."""
-    points = grid.points
-    for end in points[0], points[-1]:
-        for lookup in problem._g(end)[1:]:
+def _require_defined(parts: Parts, points: TensorVariable) -> None:
+    """That g is finite at these times, and that they lie within the tables."""
+    times, t = current_value(points), pt.dscalar()
+    if times is None:
+        return
+    times = times[~np.isnan(times)]
+    for end in times.min(), times.max():
+        for lookup in parts.g(pt.constant(end))[1:]:
             current_value(lookup)  # raises outside its table
-    g = sample_g(problem, fold(pt.concatenate([points, grid.times])))
-    if problem.m and (present := current_value(g)) is not None and not np.isfinite(present).all():
-        bad = current_value(pt.concatenate([points, grid.times]))[
-            np.nonzero(~np.isfinite(present))[-2]
-        ]
-        raise ValueError(f"g must be finite, but gives NaN or inf at t = {bad.min():g}.")
-
-    slopes = pt.constant(np.empty((0, problem.m)))
-    if scheme._uses_slopes and problem.m:
-        slopes = _step_slopes(problem, grid, g[..., : sizes(points)[0], :])
-
-    settings = np.zeros(loop.KEEP_RECORDS + 1)
-    settings[[loop.T0, loop.DT, loop.DEGREE]] = problem.t0, scheme.dt, degree
-    settings[[loop.PROJECT_U0, loop.U0_TOLERANCE]] = problem._project_u0, problem._u0_tolerance
-    settings[loop.F_USES_STATE] = bool(problem._force.form and problem._force.form.uses_state)
-    shared = pt.constant(settings), pt.constant(problem._structure), grid.positions
-    no_noise = pt.constant(np.empty((0, problem.n)))
-    return Inputs._make([*shared, *problem._vectors, no_noise, g, slopes])
+    g = parts.g(t)[0]
+    if parts.m and not unknowns([g], [t]):
+        values = current_value(vectorize_graph(g, {t: pt.constant(times)}))
+        if not np.isfinite(values).all():
+            bad = times[np.nonzero(~np.isfinite(values))[0]] if values.ndim > g.ndim else times
+            raise ValueError(f"g must be finite, but gives NaN or inf at t = {bad.min():g}.")
 
 
-def as_sigma(sigma: Any, steps: int | None, n: int) -> TensorVariable:
+def _is_identity(parts: Parts) -> bool:
+    pattern, values = parts.M._pattern, parts.M._values
+    diagonal = np.array_equal(pattern.places, np.arange(parts.n) * (parts.n + 1))
+    return diagonal and is_fixed(values) and bool(np.all(current_value(values) == 1))
+
+
+def inputs_for(
+    parts: Parts, scheme: Scheme, times: TensorVariable, choices: dict[int, float]
+) -> Inputs[TensorVariable]:
+    """Without noise. `choices` are the settings that neither problem nor scheme decides."""
+    functions, f = parts.functions, parts.functions.code.f
+    settings = np.zeros(c.SETTINGS)
+    known = {
+        c.T0: parts.t0,
+        c.CONTROL: c.ADAPTIVE if scheme.adaptive else c.EVEN if scheme.dt else c.GIVEN,
+        c.TYPICAL_STEP: 1.0 if scheme.adaptive else mean_step(scheme),
+        c.RTOL: scheme.rtol or 0.0,
+        c.MAX_STEPS: getattr(scheme, "max_steps", STEP_LIMIT),
+        c.ROUNDING: np.finfo(float).eps,
+        c.PROJECT_U0: parts.project_u0,
+        c.U0_TOLERANCE: parts.u0_tolerance,
+        c.F_USES_STATE: f is not None and STATE in f.whole.reads,
+        c.F_IS_LOCAL: f is None or f.near is None,
+        c.IDENTITY_MASS: _is_identity(parts),
+        c.INDEX: parts.index,
+        c.G_JUMPS: functions.g_jumps,
+        c.MOVING_TIMES: functions.moving_cuts or bool(unknowns([times, parts.schedule])),
+        c.TAPE_GIGABYTES: min(0.6e-9 * memory(), 1e6),
+    } | choices
+    settings[list(known)] = list(known.values())
+    course = np.atleast_1d(scheme.atol) if scheme.adaptive else scheme.points - parts.t0
+    course[: scheme.grid is not None] = 0.0
+    *numbers, schedule, amounts = parts.numbers
+    shared = map(pt.constant, (settings, parts.structure, course))
+    no_noise = pt.constant(np.empty((0, parts.n)))
+    return Inputs._make([*shared, *numbers, times, no_noise, schedule, amounts])
+
+
+def discretise(
+    problem: PDAE, scheme: Scheme, grid: Grid, *, degree: int = 1
+) -> Inputs[TensorVariable]:
+    """The inputs of a solve without noise. `degree` is that of any interpolation in time."""
+    parts = parts_of(problem)
+    degree *= interpolates(parts, scheme)
+    points = grid.points if degree else grid.points[:-1]
+    _require_defined(parts, pt.concatenate([grid.points[:1], points, grid.times.ravel()]))
+    return inputs_for(parts, scheme, grid.times, {c.DEGREE: degree, c.ROUNDING: grid.rounding})
+
+
+def as_sigma(sigma: Numbers, steps: int | None, n: int) -> TensorVariable:
     tensor = as_tensor("sigma", sigma)
     present = current_value(tensor)
     if present is not None and np.any(present < 0):

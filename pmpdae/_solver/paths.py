@@ -1,48 +1,65 @@
 """One problem in numbers, and its paths: stepped in stretches, so that memory stays bounded."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from pmpdae._kernels import loop, status
-from pmpdae._kernels.jit import Matrix
-from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs, Program
+from pmpdae._kernels import contract as c
+from pmpdae._kernels import status
+from pmpdae._kernels.linking import Integers, Matrix, Vector
+from pmpdae._kernels.loops import batch, tape
+from pmpdae._problem.evaluation import evaluate
+from pmpdae._problem.grid import Grid
+from pmpdae._problem.pdae import PDAE
+from pmpdae._schemes.base import Scheme
+from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs, discretise, program_of
+from pmpdae._solver.program import Program
 from pmpdae._solver.resources import checkpoint
 
-STRETCH = 2**19  # states × steps in one call of the kernel
+STRETCH = 2**19  # states × steps of noise in one call of the kernel
+TYPICAL_STEPS = 200  # of an adaptive solve, for sharing out work
 
-# The perturbations e of steps start to stop, asked for in order; or None.
-Noise = Callable[[int, int], Matrix | None]
+type Array = NDArray[Any]
+# The perturbations e of steps start to stop, asked for in order.
+type Noise = Callable[[int, int], Matrix]
 
 
-def writable(array: Any, dtype: Any = None) -> Any:
-    """Entry kernels trust their caller to pass exactly such arrays."""
+def writable(array: ArrayLike, dtype: DTypeLike | None = None) -> Array:
+    """Kernels trust their caller to pass exactly such arrays."""
     return np.require(array, dtype, ["C", "W", "A"])
 
 
-def members(inputs: Inputs, batch: tuple[int, ...]) -> Iterator[Inputs]:
+def batch_of(inputs: Inputs[Array]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(x.shape[:-k] for x, k in zip(inputs, CORE_NDIMS, strict=True)))
+
+
+def members(inputs: Inputs[Array], batch: tuple[int, ...]) -> Iterator[Inputs[Array]]:
     for index in np.ndindex(batch):
         own = [
             writable(np.broadcast_to(x, batch + x.shape[x.ndim - core :])[index])
             for x, core in list(zip(inputs, CORE_NDIMS, strict=True))[SHARED:]
         ]
-        yield Inputs(*map(writable, inputs[:SHARED]), *own)
+        yield Inputs._make([*map(writable, inputs[:SHARED]), *own])
 
 
-def given_noise(scale: Any, xi: Matrix) -> Noise:
+def given_noise(scale: Array, xi: Matrix) -> Noise:
     return lambda start, stop: rows_of(scale, start, stop) * xi[start:stop]
 
 
-def gaussian_noise(scale: Any, n: int, seed: Any) -> Noise:
+def gaussian_noise(scale: Array | float, n: int, seed: Sequence[int]) -> Noise:
     """Fresh noise, `scale` times standard normal, where `scale` broadcasts against (steps, n)."""
     rng = np.random.default_rng(seed)
     return lambda start, stop: rows_of(scale, start, stop) * rng.standard_normal((stop - start, n))
 
 
-def rows_of(scale: Any, start: int, stop: int) -> Any:
-    return scale[start:stop] if np.ndim(scale) == 2 and len(scale) > 1 else scale
+def rows_of(scale: Array | float, start: int, stop: int) -> Array:
+    scale = np.asarray(scale)
+    return scale[start:stop] if scale.ndim == 2 and len(scale) > 1 else scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,80 +67,130 @@ class Job:
     """All that a worker needs to solve one problem, without batch dimensions."""
 
     program: Program
-    inputs: Inputs
+    inputs: Inputs[Array]
+    steps: int  # that take noise
 
     @property
     def n(self) -> int:
-        return int(self.inputs.u0.size)
+        return self.program.n
 
     @property
-    def steps(self) -> int:
-        return int(len(self.inputs.g) - self.inputs.positions.size - 1)
+    def m(self) -> int:
+        return int(self.inputs.structure[self.inputs.structure[c.B_PATTERN]])
+
+    @property
+    def effort(self) -> int:
+        steps = TYPICAL_STEPS if self.inputs.settings[c.RTOL] else self.steps
+        return steps * max(self.n, 8)
+
+
+def jobs_of(problem: PDAE, scheme: Scheme, grid: Grid) -> tuple[list[Job], tuple[int, ...]]:
+    """A job for each member of a problem in numbers, and the shape of their batch."""
+    *numbers, steps = evaluate([*discretise(problem, scheme, grid), grid.steps])
+    inputs, program = Inputs._make(numbers), program_of(problem, scheme)
+    shape = batch_of(inputs)
+    return [Job(program, each, int(steps)) for each in members(inputs, shape)], shape
+
+
+class History(NamedTuple):
+    """What a solve did on its way."""
+
+    nodes: Vector  # from t0 on, with those at which a step was cut
+    event_times: Vector
+    event_numbers: Integers  # those that wait for a crossing are counted first
+
+
+def failure(outcome: Vector, t0: float, who: str = "") -> Exception:
+    """The error for a row of outcomes."""
+    code, start = int(outcome[c.STATUS]), t0 + outcome[c.FAILED_AT]
+    if code in status.BAD_INPUT + status.BAD_TIMES:
+        return ValueError(f"{status.CAUSES[code]}{who and f' ({who})'}.")
+    if code == status.NOT_SETTLED:
+        return status.SolverError(
+            f"steady_state failed{who and f' in {who}'}: {status.CAUSES[code]}."
+        )
+    first, last = f"{start:.6g}", f"{start + outcome[c.FAILED_STEP]:.6g}"
+    where = f"at t = {first}" if first == last else f"from t = {first} to {last}"
+    return status.SolverError(
+        f"The step {where} failed{who and f' in {who}'}: {status.CAUSES[code]}."
+    )
+
+
+RAISING = ContextVar("raising", default=False)
+
+
+@contextmanager
+def raising_failures() -> Iterator[None]:
+    """Within this, a solve in an interpreted graph raises its failure, where it would give NaN."""
+    token = RAISING.set(True)
+    try:
+        yield
+    finally:
+        RAISING.reset(token)
 
 
 class Stepper:
     """A factorised problem. It serves one thread, for any number of paths."""
 
-    def __init__(self, job: Job, *, multipliers: bool = False) -> None:
-        x = self.inputs = Inputs(*map(writable, job.inputs))
-        self.job, self.settings = job, x.settings.copy()
-        self.settings[loop.MULTIPLIERS] = multipliers
-        numbers = x.A, x.M, x.B, x.parameters, x.data, x.integers
-        self.system = loop.assemble(job.program.addresses(), self.settings, x.structure, *numbers)
+    def __init__(self, job: Job) -> None:
+        self.job, self.inputs = job, job.inputs
+        self._run = self._forward(job.inputs.settings, 0)[0]
 
-        # Each stretch reads out its share of the requested times, and then its own last state.
-        length, steps = max(4, min(STRETCH // job.n, 2**16)), job.steps
-        owner = np.maximum(np.ceil(x.positions / length) - 1, 0)
-        self.stretches = []
-        for start in range(0, max(steps, 1), length):
-            stop, rows = min(start + length, steps), np.flatnonzero(owner == start // length)
-            g = np.concatenate([x.g[start : stop + 1], x.g[steps + 1 + rows], x.g[stop : stop + 1]])
-            positions = np.append(x.positions[rows], stop) - start
-            self.stretches.append((start, stop, rows, g, x.slopes[2 * start : 2 * stop], positions))
+    def _forward(self, settings: Vector, members: int) -> tuple[Any, Matrix]:
+        x, outcomes = self.inputs, np.zeros((members, c.OUTCOMES))
+        arrays = [settings, *x[1:SHARED], *(each[None] for each in x[SHARED:])]
+        out = np.empty((members, x.times.size, self.job.n))
+        arguments = self.job.program.cells(), *map(writable, arrays), out, outcomes
+        return batch.forward(*arguments), outcomes
 
     def path(self, noise: Noise | None, who: str = "", work: float = 0.0) -> Matrix:
         """The states at the requested times. `work` is reported as progress, bit by bit."""
-        u, state, outcome = (
-            np.empty((self.inputs.positions.size, self.job.n)),
-            self.inputs.u0,
-            np.zeros(3),
-        )
-        for start, stop, rows, g, slopes, positions in self.stretches:
-            e = noise(start, stop) if noise else None
-            e = self.inputs.noise[:0] if e is None else writable(e, np.float64)
-            out = np.empty((positions.size, self.job.n))
-            loop.march(
-                self.system, self.settings, start, state, e, g, slopes, positions, out, outcome
-            )
-            if outcome[loop.STATUS] != status.OK:
-                raise self._failure(
-                    int(outcome[loop.STATUS]), start + outcome[loop.FAILED_STEP], who
-                )
-            u[rows], state = out[:-1], out[-1]
-            checkpoint(work / len(self.stretches))
+        x, n, steps = self.inputs, self.job.n, self.job.steps
+        u, outcome, t0 = np.empty((x.times.size, n)), np.zeros(c.OUTCOMES), x.settings[c.T0]
+        e, start, stop, length = np.empty((0, n)), 0, 0, max(4, STRETCH // n)
+        code, afresh, done = status.NO_NOISE, True, 0.0
+        while code == status.PAUSED or (code == status.NO_NOISE and (afresh or stop < steps)):
+            if noise and code == status.NO_NOISE:
+                start, stop = stop, min(stop + length, steps)
+                e = writable(noise(start, stop), np.float64)
+            batch.resume(self._run, afresh, e, start, u, outcome)
+            code, afresh = int(outcome[c.STATUS]), False
+            if code in (status.PAUSED, status.NO_NOISE):
+                reached = max(done, outcome[c.FAILED_AT] / (np.nanmax(x.times) - t0))
+                checkpoint(work * (reached - done))
+                done = reached
+        if code != status.OK:
+            raise failure(outcome, t0, who)
+        checkpoint(work * (1 - done))
         return u
 
-    def multipliers(self, times: Any, u: Matrix, slopes: Matrix) -> Matrix:
-        out = np.empty(slopes.shape)
-        loop.multipliers(self.system, writable(times), u, writable(slopes), out)
+    def multipliers(self, u: Matrix) -> Matrix:
+        """Those that belong to the states u at the requested times."""
+        out = np.empty((len(u), self.job.m))
+        if out.size:
+            batch.multipliers(self._run, self.inputs.times, writable(u), out)
         return out
 
-    def _failure(self, code: int, step: float, who: str) -> Exception:
-        if code in (status.INCONSISTENT_START, status.SINGULAR_MASS):
-            return ValueError(f"{status.CAUSES[code]}{who and f' ({who})'}.")
-        t0, dt = self.settings[[loop.T0, loop.DT]]
-        return status.SolverError(
-            f"The step from t = {t0 + step * dt:.6g} to {t0 + (step + 1) * dt:.6g} failed"
-            f"{who and f' in {who}'}: {status.CAUSES[code]}."
-        )
+    def history(self, who: str = "") -> History:
+        """Of the solve without noise."""
+        settings = self.inputs.settings.copy()
+        settings[[c.KEEP_RECORDS, c.MOVING_TIMES]] = True
+        (run, (outcome,)), t0 = self._forward(settings, 1), settings[c.T0]
+        if outcome[c.STATUS] != status.OK:
+            raise failure(outcome, t0, who)
+        log = batch.log_of(run, 0)
+        steps, jumps = (log[log[:, tape.KIND] == kind] for kind in (tape.STEPPED, tape.JUMPED))
+        nodes = t0 + np.append(0.0, steps[:, tape.TIME] + steps[:, tape.LENGTH])
+        numbers = self.inputs.schedule[jumps[:, tape.INDEX].astype(int), c.EVENT_NUMBER]
+        return History(nodes, t0 + jumps[:, tape.TIME], numbers.astype(int))
 
 
 def blocks(job: Job, draws: int) -> list[range]:
     """The draws of each task. They depend on the problem alone, never on the workers."""
-    size = max(1, min(2**21 // (job.steps * max(job.n, 8) + 500), -(-draws // 8)))
+    size = max(1, min(2**21 // (job.effort + 500), -(-draws // 8)))
     return [range(start, min(start + size, draws)) for start in range(0, draws, size)]
 
 
 def worth_threads(job: Job) -> bool:
     """A short path is mostly Python, and threads would only queue for the GIL."""
-    return job.steps * max(job.n, 8) > 4000
+    return job.effort > 4000

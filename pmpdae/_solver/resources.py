@@ -46,7 +46,7 @@ def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
 
 
 @cache
-def _memory() -> float:
+def memory() -> float:
     limits = [math.inf, *_cgroup_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -55,10 +55,10 @@ def _memory() -> float:
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse at once what cannot fit, before the system kills the process for it."""
-    if 8 * numbers > 0.8 * _memory():
+    if 8 * numbers > 0.8 * memory():
         raise MemoryError(
             f"{what} needs {8e-9 * numbers:,.1f} GB of memory, and this process may use "
-            f"{1e-9 * _memory():,.1f} GB. {remedy}"
+            f"{1e-9 * memory():,.1f} GB. {remedy}"
         )
 
 

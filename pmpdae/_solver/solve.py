@@ -1,32 +1,31 @@
 """Numbers in, an xarray Dataset out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
-from pmpdae._problem.arrays import as_tensor
+from pmpdae._kernels.linking import Stack
+from pmpdae._problem.arrays import Numbers, as_tensor
+from pmpdae._problem.checks import require_well_posed
 from pmpdae._problem.evaluation import evaluate, read_point
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import PDAE
-from pmpdae._schemes.base import Scheme
+from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
+from pmpdae._schemes.base import Scheme, mean_step, noise_scale
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import (
-    Inputs,
-    as_sigma,
-    discretise,
-    grid_of,
-    multiplier_slopes,
-    program_of,
-    require_xi_shape,
-)
+from pmpdae._solver.inputs import as_sigma, grid_of, program_of, require_xi_shape
+from pmpdae._solver.paths import Array
 from pmpdae._solver.resources import progress, require_memory, run_tasks
 
+type Seed = int | np.random.Generator | np.random.RandomState | None
+type Point = Mapping[str, ArrayLike] | None
 
-def entropy_of(random_seed: Any) -> int:
+
+def entropy_of(random_seed: Seed) -> int:
     """One number from which each draw's own stream is derived."""
     if isinstance(random_seed, np.random.RandomState):
         return int(random_seed.randint(2**31))
@@ -38,37 +37,35 @@ def entropy_of(random_seed: Any) -> int:
         ) from None
 
 
-def require_count(name: str, count: Any, least: int) -> None:
+def require_count(name: str, count: object, least: int) -> None:
     if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {count!r}.")
 
 
-def at_point(
-    problem: PDAE, point: Mapping[str, Any] | None, *others: Any
-) -> tuple[PDAE, list[Any]]:
+def at_point(problem: PDAE, point: Point, *others: Variable) -> tuple[PDAE, list[Array]]:
     """The problem with numbers in place of the model's variables, and the values of `others`."""
     if point is not None and not hasattr(point, "items"):
         raise TypeError(f"point must map names to values, but is {point!r:.60}.")
-    tensors = [*problem._tensors, *others]
-    values = evaluate(tensors, read_point(tensors, point))
-    count = len(problem._tensors)
+    parts = parts_of(problem)
+    tensors, count = [*parts.tensors, *others], len(parts.tensors)
+    with paths.raising_failures():
+        values = evaluate(tensors, read_point(tensors, point))
     for name, value in zip(("A", "M", "B", "f", "f", "u0"), values[1:7], strict=True):
         if not np.isfinite(value).all() and (name != "f" or np.isnan(value).any()):
             raise ValueError(
                 f"{name} holds NaN or inf at this point. Check the values it is given."
             )
-    fixed = problem._with(values[:count])
-    fixed._check_numbers(
-        matrices=any(x.owner or x.name for x in (problem._M._values, problem._B._values))
-    )
+    fixed = with_tensors(problem, values[:count])
+    changed = any(x.owner or x.name for x in (parts.M._values, parts.B._values))
+    require_well_posed(parts_of(fixed), matrices=changed)
     return fixed, values[count:]
 
 
 def _solve_block(
-    job: paths.Job, draws: range, who: str, scale: Any, xi: Any, seed: Any, times: Any, slopes: Any
-) -> tuple[Any, Any]:
-    stepper = paths.Stepper(job, multipliers=True)
-    u = np.empty((len(draws), times.size, job.n))
+    job: paths.Job, draws: range, who: str, scale: Array, xi: Array | None, seed: tuple[int, ...]
+) -> tuple[Stack, Stack]:
+    stepper = paths.Stepper(job)
+    u = np.empty((len(draws), job.inputs.times.size, job.n))
     for k, draw in enumerate(draws):
         noise = None
         if xi is not None:
@@ -76,19 +73,19 @@ def _solve_block(
         elif np.any(scale):
             noise = paths.gaussian_noise(scale, job.n, [*seed, draw])
         u[k] = stepper.path(noise, who.format(draw), 1 / len(draws))
-    return u, np.array([stepper.multipliers(times, each, slopes) for each in u])
+    return u, np.array([stepper.multipliers(each) for each in u])
 
 
 def solve(
     problem: PDAE,
     scheme: Scheme,
-    times: Any,
+    times: Numbers,
     *,
-    sigma: Any = 0.0,
+    sigma: Numbers = 0.0,
     draws: int | None = None,
-    xi: Any = None,
-    point: Mapping[str, Any] | None = None,
-    random_seed: Any = None,
+    xi: Numbers | None = None,
+    point: Point = None,
+    random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -96,8 +93,9 @@ def solve(
 
     Parameters
     ----------
-    times : array of shape (time,)
-        In any order, on the grid or off it. Only these are stored.
+    times : array of shape (time,) or (*batch, time)
+        In any order, on the grid or off it. Only these are stored. NaN pads a member that has
+        fewer, and members' own times come back as the coordinate `t`.
     sigma : float or array
         The noise scale. It broadcasts against `xi`.
     draws : int, optional
@@ -131,63 +129,81 @@ def solve(
         as_tensor("sigma", sigma),
         *([] if xi is None else [as_tensor("xi", xi)]),
     ]
-    problem, (times, sigma, *rest) = at_point(problem, point, *given)
-    grid, n, batch = grid_of(problem, scheme, times), problem.n, problem._batch
-    steps = int(grid.steps.data)
-    as_sigma(sigma, steps, n)
+    problem, (when, level, *rest) = at_point(problem, point, *given)
+    grid, n, count = grid_of(problem, scheme, when), problem.n, when.shape[-1]
+    batch, steps = _joint_batch(problem, when), int(grid.steps.data)
+    unit = noise_scale(scheme) if level.any() or rest else 0.0
+    as_sigma(level, steps, n)
     if rest:
         require_xi_shape(rest[0].shape, steps, n)
         if draws is None and rest[0].ndim == 3 + len(batch):
             draws = len(rest[0])
     shape = (draws or 1, *batch)
     require_memory(
-        np.prod(shape, dtype=float) * times.size * (n + problem.m) + 4.0 * steps * problem.m,
-        f"Storing {np.prod(shape, dtype=float):,.0f} paths of {n:,} states at {times.size:,} times",
+        np.prod(shape, dtype=float) * count * (n + problem.m) + 4.0 * steps * problem.m,
+        f"Storing {np.prod(shape, dtype=float):,.0f} paths of {n:,} states at {count:,} times",
         "Ask for fewer times or draws, or solve in several calls.",
     )
-    scale = _spread("sigma", np.atleast_2d(sigma) * scheme._noise_scale, batch)
-    xi = _spread("xi", rest[0], shape) if rest else None
+    scale = _spread("sigma", np.atleast_2d(level) * unit, batch)
+    given_xi = _spread("xi", rest[0], shape) if rest else None
 
-    inputs = Inputs(*evaluate(discretise(problem, scheme, grid)))
-    exact, slopes = evaluate([grid.times, multiplier_slopes(problem, grid)])
-    slopes = np.broadcast_to(slopes, (*batch, times.size, problem.m))
-    entropy, tasks, places = entropy_of(random_seed), [], []
-    for index, member in zip(np.ndindex(batch), paths.members(inputs, batch), strict=True):
-        job = paths.Job(program_of(problem, scheme), member)
+    (jobs, _), entropy = paths.jobs_of(problem, scheme, grid), entropy_of(random_seed)
+    tasks, places = [], []
+    for index, job in zip(np.ndindex(batch), jobs, strict=True):
         who = ", ".join(["draw {}"] * bool(draws) + [f"batch member {list(index)}"] * bool(batch))
         for block in paths.blocks(job, shape[0]):
             place = (slice(block.start, block.stop), *index)
-            noise = scale[index], None if xi is None else xi[place], (entropy, *index)
-            tasks.append((job, block, who, *noise, exact, slopes[index]))
+            own_xi = None if given_xi is None else given_xi[place]
+            tasks.append((job, block, who, scale[index], own_xi, (entropy, *index)))
             places.append(place)
 
-    job.program.addresses()  # compile before any thread or clock starts
-    u, multiplier = np.empty((*shape, times.size, n)), np.empty((*shape, times.size, problem.m))
+    program_of(problem, scheme).cells()  # before any thread or clock starts
+    u, multiplier = np.empty((*shape, count, n)), np.empty((*shape, count, problem.m))
     with progress("Solving", len(tasks), progressbar) as advance:
-        results = run_tasks(
-            _solve_block, tasks, executor, advance, threads=paths.worth_threads(job)
-        )
+        threads = any(map(paths.worth_threads, jobs[:1]))
+        results = run_tasks(_solve_block, tasks, executor, advance, threads=threads)
         for place, result in zip(places, results, strict=True):
             u[place], multiplier[place] = result
 
     dims = ("draw", *batch_dims(len(batch)), "time")
-    coords = {
-        "draw": range(shape[0]),
-        "time": times.astype(float),
-        "state": range(n),
-        "constraint": np.arange(problem.m),
-    }
+    coords = {"draw": range(shape[0]), **time_coords(when, dims[1:], batch)}
+    coords |= {"state": range(n), "constraint": np.arange(problem.m)}
     variables = {"u": ((*dims, "state"), u), "multiplier": ((*dims, "constraint"), multiplier)}
-    attrs = {"scheme": type(scheme).__name__, "dt": scheme.dt, "p": scheme.p}
-    dataset = xr.Dataset(variables, coords, attrs)
+    dataset = xr.Dataset(variables, coords, _described(scheme))
     return dataset if draws else dataset.isel(draw=0, drop=True)
+
+
+def _joint_batch(problem: PDAE, times: Array) -> tuple[int, ...]:
+    own = parts_of(problem).batch
+    try:
+        return np.broadcast_shapes(own, times.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"times has shape {times.shape}, whose leading dimensions do not fit the problem's "
+            f"batch, {own}."
+        ) from None
+
+
+def time_coords(times: Array, dims: Sequence[str], batch: tuple[int, ...]) -> dict[str, object]:
+    """Shared times label their dimension. Those of each member are a coordinate `t` beside it."""
+    if times.ndim == 1:
+        return {"time": times.astype(float)}
+    return {"t": (tuple(dims), np.broadcast_to(times, (*batch, times.shape[-1])).astype(float))}
+
+
+def _described(scheme: Scheme) -> dict[str, object]:
+    name = {"scheme": type(scheme).__name__}
+    if scheme.adaptive:
+        return {**name, "rtol": scheme.rtol, "atol": scheme.atol}
+    grid = {} if scheme.grid is None else {"grid": scheme.points}
+    return {**name, "dt": mean_step(scheme), "p": scheme.p, **grid}
 
 
 def batch_dims(count: int) -> list[str]:
     return ["batch"] if count == 1 else [f"batch_{k}" for k in range(count)]
 
 
-def _spread(name: str, array: Any, leading: tuple[int, ...]) -> Any:
+def _spread(name: str, array: Array, leading: tuple[int, ...]) -> Array:
     try:
         return np.broadcast_to(array, leading + array.shape[-2:])
     except ValueError:

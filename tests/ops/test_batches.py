@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from pytensor.graph import vectorize_graph
 
 import pmpdae
+from pmpdae._problem.pdae import parts_of
 from tests.helpers import all_schemes, value
 
 RNG = np.random.default_rng(0)
@@ -109,9 +110,8 @@ def test_a_member_captures_its_own_values_only():
     rates = pt.tensor(shape=(50,))
     small = problem(1.0, rates, 1.0, np.ones(3))
     large = pmpdae.PDAE(np.eye(30), f=lambda t, u: rates[:, None] * u**2, u0=np.ones(30))
-    assert small._force.form.unrolled
-    assert small._force.parameters.type.shape == (50, 2)
-    assert large._force.parameters.type.shape == (50, 1)
+    assert parts_of(small).parameters.type.shape == (50, 2)
+    assert parts_of(large).parameters.type.shape == (50, 1)
 
 
 def test_batches_that_do_not_fit():

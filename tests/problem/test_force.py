@@ -49,11 +49,11 @@ def test_value_and_gradient(name):
     f, n = (SMALL | LARGE)[name], 4 if name in SMALL else 20
     u0, start = pt.tensor("u0", shape=(n,)), np.linspace(0.5, 1.5, n)
     problem = pmpdae.PDAE(np.zeros((n, n)), f=f, u0=u0, t0=1)
-    u = pmpdae.integrate(problem, pmpdae.SemiImplicitEuler(0.5), [1.5])
+    u = pmpdae.integrate(problem, pmpdae.SemiImplicitEuler(1 / 64), [1 + 1 / 64])
     direct = f(pt.constant(np.float64(1)), u0)
     direct = direct if isinstance(direct, pt.TensorVariable) else pt.stack(list(direct))
     point = {K: np.array(0.8), u0: start}
-    assert_allclose(value(u, point)[0], value(u0 + 0.5 * direct, point), rtol=1e-12)
+    assert_allclose(value(u, point)[0], value(u0 + direct / 64, point), rtol=1e-12)
     check_gradient(u, point)
 
 

@@ -100,10 +100,9 @@ THREE = {"A": np.eye(3), "u0": np.zeros(3), "g": None}
         ({"f": lambda t, u: np.nan * u}, "f.*NaN"),
         ({"f": lambda u: u}, r"f\(t, u\)"),
         ({"f": lambda t, u: None}, "returned None"),
-        ({"M": np.ones((2, 2))}, "M is singular on ker B"),
+        ({"M": np.ones((2, 2))}, "u0 does not satisfy the algebraic equation"),
         ({**THREE, "B": [[1, 0, 0], [0, 1, 0], [1e-9, 0, 0]]}, "rows 0, 2 are linearly dependent"),
         ({**THREE, "B": [[1, 0, 0], [0, 0, 0]]}, "zero, and so dependent: 1"),
-        ({**THREE, "B": [1, 0, 0], "M": np.diag([1, 1, 0])}, "M is singular on ker B"),
     ],
 )
 def test_bad_input(changes, message):

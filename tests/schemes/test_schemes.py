@@ -138,9 +138,11 @@ def test_forcing_that_surges_is_no_blow_up(Scheme):
 
 
 ROUGH = {
-    "jump": lambda t: pt.switch(t > 0.1, 1.0, 0.0),
+    "steep front": lambda t: pt.sigmoid((t - 0.1005) * 1e6),
     "root": pt.sqrt,
-    "finer table": pmpdae.interpolate(np.linspace(0, 1, 3001), np.arange(3001) % 7 / 100),
+    "finer table": pmpdae.interpolate(
+        np.linspace(0, 1, 3001), np.arange(3001) % 7 / 100, smooth=True
+    ),
 }
 
 

@@ -144,7 +144,7 @@ def test_long_run_shows_progress(monkeypatch, capsys):
         ({"times": [1, -0.5]}, "before t0 = 0.*-0.5"),
         ({"times": [np.nan]}, "times must be finite"),
         ({"times": []}, "non-empty"),
-        ({"times": [[1, 2]]}, "vector"),
+        ({"problem": decay(np.ones(3)), "times": [[1], [2]]}, "do not fit the problem's batch"),
         ({"times": [1e9]}, "limit is 10,000,000"),
         ({"times": pd.date_range("2020", periods=2, tz="UTC")}, "dates.*Timedelta"),
         ({"times": pd.to_timedelta([1], "h")}, "time deltas"),

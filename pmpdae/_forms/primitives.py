@@ -1,0 +1,37 @@
+"""What unrolled code calls. Having no branches of its own, it compiles several times faster."""
+
+import math
+
+from pmpdae._kernels.linking import Vector, inline_kernel, kernel
+
+
+@inline_kernel
+def choose(condition: float, a: float, b: float) -> float:
+    return a if condition else b
+
+
+@inline_kernel
+def larger(a: float, b: float) -> float:
+    """It passes a NaN on, as np.maximum does."""
+    return a if a > b or a != a else b
+
+
+@inline_kernel
+def item(vector: Vector, start: int, rows: float, row: float, width: int, column: int) -> float:
+    """An entry of the table that lies in `vector` from `start` on, or NaN outside it."""
+    if not -rows <= row < rows:
+        return math.nan
+    return vector[start + int(row if row >= 0 else row + rows) * width + column]
+
+
+@kernel
+def rank(vector: Vector, start: int, length: float, x: float, right: bool) -> float:
+    """np.searchsorted, on the entries of `vector` from `start` on."""
+    low, high = 0, int(length)
+    while low < high:
+        middle = (low + high) >> 1
+        if vector[start + middle] < x or (right and vector[start + middle] == x):
+            low = middle + 1
+        else:
+            high = middle
+    return low

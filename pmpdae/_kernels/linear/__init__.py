@@ -1,0 +1,1 @@
+"""Sparse products, saddle-point factorisations and φ-functions."""

@@ -1,0 +1,1 @@
+"""The time loop and its adjoint. Neither knows which scheme it runs."""

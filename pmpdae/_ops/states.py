@@ -1,0 +1,53 @@
+"""States that the constraints or the flow single out, as differentiable tensors."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pmpdae._kernels import contract as c
+from pmpdae._ops.integrate_op import apply_batched
+from pmpdae._problem.arrays import Numbers
+from pmpdae._problem.evaluation import current_value, fold
+from pmpdae._problem.grid import as_times
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._schemes.radau import Radau
+from pmpdae._solver.inputs import inputs_for, program_of
+from pmpdae._solver.paths import raising_failures
+
+# Its tolerances bound the drift of a conserved quantity that is not linear.
+_SETTLING = Radau(rtol=1e-8, atol=1e-10, max_steps=20_000)
+
+
+def steady_state(problem: PDAE) -> TensorVariable:
+    """The rest state that the flow from `u0` reaches, as a tensor of shape (*batch, n).
+
+    `f` and `g` are held at t0, and events at given times do not fire. Since the flow is followed,
+    conserved quantities keep their values, and of several stable states the right one is found.
+
+    Raises
+    ------
+    SolverError
+        If the flow does not settle. For a problem with unknowns, the result is then NaN, and a
+        sampler rejects its proposal.
+    """
+    parts = parts_of(problem)
+    parts = replace(parts, schedule=fold(parts.schedule[..., c.EVENT_TIME].set(np.float64("nan"))))
+    inputs = inputs_for(parts, _SETTLING, pt.constant(np.array([np.inf])), {c.GOAL: c.TO_REST})
+    u = apply_batched(program_of(problem, _SETTLING, c.TO_REST), inputs)[0][..., 0, :]
+    with raising_failures():
+        current_value(u)
+    return fold(u).astype(pytensor.config.floatX)
+
+
+def project(
+    problem: PDAE, times: Numbers, u: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """The states u, of shape (*batch, time, n), moved onto all constraints; and the residual."""
+    when = fold(as_times(times).astype("float64"))
+    inputs = inputs_for(parts_of(problem), _SETTLING, when, {c.GOAL: c.TO_CONSISTENCY})
+    program = program_of(problem, _SETTLING, c.TO_CONSISTENCY)
+    moved, residual, _ = apply_batched(program, inputs._replace(noise=u))
+    return moved, residual

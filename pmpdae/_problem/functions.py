@@ -1,0 +1,232 @@
+"""A problem's functions, turned into forms to compile and the numbers to run them on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pmpdae._forms.derivatives import pushforward
+from pmpdae._forms.form import DATA, INTEGERS, PARAMETERS, Form
+from pmpdae._forms.hoisting import Span, Store
+from pmpdae._problem import switches
+from pmpdae._problem.algebra import Algebra, analyse, consistency, jacobian_at
+from pmpdae._problem.arrays import batch_shape, sizes
+from pmpdae._problem.evaluation import current_value, fold, unknowns
+from pmpdae._problem.members import member_of
+from pmpdae._problem.operator import Operator, Pattern
+from pmpdae._problem.sample import Sample, Unknowable
+from pmpdae._problem.sparsity import Sparsity, sparsity
+from pmpdae._problem.switches import Switchboard, Unblendable
+
+MOST_UNROLLED_STATES = 24
+
+
+@dataclass(frozen=True)
+class Traced:
+    """The user's functions as graphs of t and u, each of shape (*batch, size)."""
+
+    t: TensorVariable
+    u: TensorVariable
+    f: TensorVariable | None
+    g: TensorVariable | None
+    triggers: list[TensorVariable]
+    resets: list[TensorVariable | None]
+
+
+@dataclass(frozen=True)
+class Force:
+    """f or Φ. If it is not local, `near` has the part of its Jacobian that the pattern holds."""
+
+    whole: Form
+    near: Form | None
+
+
+@dataclass(frozen=True)
+class Code:
+    """All that is compiled for a problem. None stands for a function that it lacks."""
+
+    f: Force | None
+    g: Form | None
+    slope: Form | None
+    clocks: Form | None
+    levels: Form | None
+    field: Form | None
+    guards: Form | None
+    algebra: Force | None
+    merge: Form | None
+    resets: tuple[Form | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    code: Code
+    vectors: tuple[TensorVariable, TensorVariable, TensorVariable]  # integers, parameters, data
+    jacobian: Pattern
+    algebra: Algebra | None
+    algebra_jacobian: Pattern | None
+    g_jumps: bool
+    moving_cuts: bool  # whether a cut can lie elsewhere for other values of the variables
+
+
+class _Builder:
+    def __init__(
+        self, traced: Traced, matrices: Sequence[Operator], singular: bool, point: Sample
+    ) -> None:
+        self.traced, self.matrices, self.point = traced, matrices, point
+        self.t, self.u, self.n = traced.t, traced.u, traced.u.type.shape[0]
+        self.linear = matrices[0] @ self.u if singular else None
+        graphs = [traced.f, traced.g, self.linear, *traced.triggers, *traced.resets]
+        present = [each for each in graphs if each is not None]
+        self.batch = batch_shape(present, [1] * len(present))
+        if not all(isinstance(size, int) for size in self.batch):
+            raise ValueError("f or g has a batch dimension of unknown size. Use pt.specify_shape.")
+        self.members = {pt.lscalar(): pt.constant(each) for each in np.indices(self.batch)}
+
+    def member(self, x: TensorVariable) -> TensorVariable:
+        own = list(self.members)[len(self.members) - x.ndim + 1 :]
+        return member_of(x, [self.t, self.u], own)
+
+    def build(self, *, blends: bool) -> Functions:
+        t, u, traced = self.t, self.u, self.traced
+        sample = Sample(self.point.values | dict.fromkeys(self.members, 0))
+        board = Switchboard(t, u, sample, blends)
+        f = None if traced.f is None else board.held(self.member(traced.f))
+        g = None if traced.g is None else board.held(self.member(traced.g))
+        g_jumps = g is not None and board.jumps
+        for each in [board.held(self.member(x)) for x in traced.triggers]:
+            board.trigger(each)
+        families = board.clocks, board.levels, board.fields
+        guards = [
+            [pt.atleast_1d(x).ravel() for x in dict.fromkeys(each)]
+            for each in (board.denominators, board.bases, board.table_margins)
+        ]
+
+        every = [x for each in families for x in each]
+        *starts, end = accumulate([0, *(math.prod(each.shape) for each in every)])
+        phase, anchor = pt.dscalar(), u.type()
+        spans = {x.mode: Span(start, x.shape) for x, start in zip(every, starts, strict=True)}
+        spans |= {phase: Span(end, ()), anchor: Span(end + 1, (self.n,))}
+        sample.values |= {phase: np.array(0.0), anchor: sample[u]}
+        self.store = Store(t, u, spans, list(self.members))
+
+        pattern = Sparsity(Pattern((self.n, self.n), np.empty(0, np.int64)))
+        if f is not None and u in ancestors([f]):
+            pattern = sparsity(f, u, sample)
+        force = self.force(f, pattern)
+        if (data := current_value(self.vector(DATA))) is not None and np.isnan(data).any():
+            raise ValueError(
+                "f captures a value that is NaN. For readings with gaps, use pmpdae.interpolate; "
+                "pad the times of switches with np.inf."
+            )
+        algebra, phi, merge, phi_pattern = None, None, None, None
+        if self.linear is not None:
+            net = -self.member(self.linear) if f is None else f - self.member(self.linear)
+            algebra = self.analysed(f, pattern, sample)
+            phi, merge = consistency(algebra, pt.specify_shape(net, (self.n,)), t, u, phase, anchor)
+            phi = pt.specify_shape(phi, (self.n,))
+            phi_pattern = sparsity(phi, u, sample)
+
+        moves = g is not None and t in ancestors([g])
+        code = Code(
+            force,
+            self.form(g),
+            self.form(pushforward(g, [t], [t.ones_like()]) if moves else None),
+            *(self.form(switches.margins(each) if each else None) for each in families),
+            self.form(pt.concatenate(list(chain(*guards))) if any(guards) else None),
+            self.force(phi, phi_pattern),
+            self.form(merge),
+            tuple(
+                self.form(None if x is None else switches.unheld(self.member(x)))
+                for x in traced.resets
+            ),
+        )
+        counts = [
+            *map(switches.count, families),
+            *(sum(sizes(x)[0] for x in each) for each in guards),
+        ]
+        integers = self.without_arguments(self.store.vector(INTEGERS, counts), every)
+        vectors = [self.over_batch(integers), self.vector(PARAMETERS), self.vector(DATA)]
+        if self.batch and all(each.ndim == 1 for each in vectors):  # the members differ in nothing
+            vectors[2] = pt.broadcast_to(vectors[2], (*self.batch, *sizes(vectors[2])))
+        fixed = {t, *self.members, *spans}
+        moving = bool(
+            board.levels or board.fields or unknowns([x.own for x in board.clocks], list(fixed))
+        )
+        return Functions(
+            code,
+            tuple(vectors),
+            pattern.pattern,
+            algebra,
+            phi_pattern and phi_pattern.pattern,
+            g_jumps,
+            moving,
+        )
+
+    def form(self, x: TensorVariable | None) -> Form | None:
+        if x is None:
+            return None
+        few = self.n <= MOST_UNROLLED_STATES
+        lone = (
+            self.u not in ancestors([x]) and (x.type.shape[0] or math.inf) <= MOST_UNROLLED_STATES
+        )
+        return self.store.form(x, small=few or lone)
+
+    def force(self, x: TensorVariable | None, pattern: Sparsity | None) -> Force | None:
+        whole = self.form(x)
+        return whole and Force(whole, self.form(pattern and pattern.near))
+
+    def vector(self, which: int) -> TensorVariable:
+        return self.over_batch(self.store.vector(which))
+
+    def over_batch(self, x: TensorVariable) -> TensorVariable:
+        varies = not set(self.members).isdisjoint(ancestors([x]))
+        return fold(vectorize_graph(x, self.members) if varies else x)
+
+    def without_arguments(
+        self, x: TensorVariable, every: Sequence[switches.Switch]
+    ) -> TensorVariable:
+        """Sizes that follow from the data, with any values for the t, u and modes that they name."""
+        known: dict[Variable, Variable] = {
+            each: pt.constant(self.point[each]) for each in (self.t, self.u)
+        }
+        for each in every:
+            zeros = pt.specify_shape(pt.zeros(each.shape, "float64"), each.mode.type.shape)
+            known[each.mode] = graph_replace(zeros, known, strict=False)
+        return graph_replace(x, known, strict=False)
+
+    def analysed(self, f: TensorVariable | None, pattern: Sparsity, sample: Sample) -> Algebra:
+        try:
+            A, M, B = (first_matrix(x, sample) for x in self.matrices)
+            near = f if pattern.near is None else pattern.near
+            J = 0 * A if f is None else jacobian_at(near, self.u, pattern.pattern, sample)
+        except Unknowable as error:
+            raise ValueError(
+                f"M is singular, and the equations cannot be analysed: {error}."
+            ) from None
+        return analyse(M, B, A - J)
+
+
+def first_matrix(operator: Operator, sample: Sample) -> sp.csr_array:
+    values = sample[operator._values]
+    return operator._pattern.matrix(values[(0,) * (values.ndim - 1)])
+
+
+def split_functions(
+    traced: Traced, matrices: Sequence[Operator], singular: bool, point: Sample
+) -> Functions:
+    """`matrices` are A, M and B. `point` holds a typical t and u."""
+    with pytensor.config.change_flags(floatX="float64"):
+        builder = _Builder(traced, matrices, singular, point)
+        try:
+            return builder.build(blends=True)
+        except Unblendable:
+            return builder.build(blends=False)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+
+import pmpdae
+from benchmarks import testset
+from tests.helpers import all_adaptive, decay, decay_solution, final, value
+
+
+@pytest.mark.parametrize("name", testset.STIFF)
+def test_the_stiff_test_set_to_six_digits(name):
+    assert testset.correct_digits(testset.STIFF[name]) > 6
+
+
+@all_adaptive
+def test_a_pulse_in_a_table_or_in_a_formula_is_not_stepped_over(Scheme):
+    pulse = pmpdae.interpolate([0, 20.005, 20.015, 20.025, 100], [0, 0, 50, 0, 0])
+    problem = pmpdae.PDAE(f=lambda t, u: [pulse(t), np.exp(-((t - 70) ** 2))], u0=[0, 0])
+    assert_allclose(final(problem, Scheme(), 100), [0.5, np.pi**0.5], 1e-5)
+
+
+@all_adaptive
+def test_states_of_any_size_are_all_right(Scheme):
+    def f(t, u):
+        return [-0.01 * u[0], -5 * u[1] * np.cos(5 * t), 0 * u[2], 1e-12 * np.cos(20 * t)]
+
+    found = final(pmpdae.PDAE(f=f, u0=[1e6, 1e-12, 0, 0]), Scheme(), 3)
+    exact = [1e6 * np.exp(-0.03), 1e-12 * np.exp(-np.sin(15)), 0, 5e-14 * np.sin(60)]
+    assert_allclose(found, exact, 2e-3)
+
+
+@all_adaptive
+def test_the_gradient_at_a_state_of_rest(Scheme):
+    u0 = pt.dscalar("u0")
+    u = pmpdae.integrate(pmpdae.PDAE(f=lambda t, u: 3 * u * (1 - u), u0=u0), Scheme(), [5])
+    assert_allclose(value(pt.grad(u[0, 0], u0), {u0: 0.0}), np.exp(15), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("f", "scheme", "message"),
+    [
+        (lambda t, u: -1e7 * (u - np.cos(t)), pmpdae.DormandPrince(), r"stiff.*Use Radau"),
+        (lambda t, u: np.cos(1e4 * t), pmpdae.DormandPrince(max_steps=500), "Raise max_steps"),
+        (lambda t, u: np.cos(1e4 * t), pmpdae.Radau(max_steps=500), "Raise max_steps"),
+        (lambda t, u: u**2, pmpdae.Radau(), r"t = 1\b.*step size vanished"),
+        (lambda t, u: u**2, pmpdae.DormandPrince(), r"t = 1\b.*step size vanished"),
+    ],
+)
+def test_a_failure_has_a_name_and_is_nan_in_a_graph(f, scheme, message):
+    problem = pmpdae.PDAE(f=f, u0=[1.0])
+    with pytest.raises(pmpdae.SolverError, match=message):
+        final(problem, scheme, 2)
+    assert np.isnan(value(pmpdae.integrate(problem, scheme, [2]))).all()
+
+
+@all_adaptive
+def test_adapt_freezes_the_steps_of_the_tolerances(Scheme):
+    rate, times, scheme = pt.dscalar("rate"), [0.01, 2, 0.7], Scheme(rtol=1e-4)
+    frozen = pmpdae.adapt(decay(rate), scheme, times, point={"rate": 30})
+    assert type(frozen) is Scheme and set(times) < set(frozen.grid)
+    chosen, fixed = (pmpdae.solve(decay(30), x, times).u for x in (scheme, frozen))
+    assert_allclose(fixed, chosen, 1e-9)
+    assert pmpdae.calibrate(decay(30), frozen, 2, draws=50, random_seed=0).sigma > 0
+
+
+def test_adapt_serves_each_member_of_a_batch():
+    rates, scheme = np.array([1.0, 20, 21, 400]), pmpdae.Radau(rtol=1e-5)
+    frozen = pmpdae.adapt(decay(rates), scheme, [0.01, 3])
+    counts = [len(pmpdae.adapt(decay(each), scheme, [0.01, 3]).grid) for each in rates]
+    assert max(counts) <= len(frozen.grid) < sum(counts) - counts[2]  # twins share their steps
+    found = pmpdae.solve(decay(rates), frozen, [0.01, 3]).u
+    assert_allclose(found, [decay_solution([0.01, 3], each) for each in rates], 0, 1e-5)
