@@ -89,7 +89,7 @@ def mechanism(
     """M q'' = force(t, q, v) − Gᵀλ with constraint(t, q) = 0, where G = ∂constraint/∂q.
 
     It takes the form of Gear, Gupta and Leimkuhler, which has index 2 and keeps both positions
-    and velocities on the constraint, with a second multiplier μ that vanishes in the exact solution:
+    and velocities on the constraint, by a second multiplier μ that is zero in the exact solution:
 
         q' = v − Gᵀμ,    M v' = force − Gᵀλ,    0 = constraint,    0 = d constraint / dt
 

@@ -100,7 +100,8 @@ def pullback(
     """The gradients of `wrt`, with None for zero. `arguments` are what varies along a solve."""
     with pytensor.config.change_flags(floatX="float64"):
         output = _away_from_zero(output, _downstream(output, arguments))
-        nodes, reached, wild = list(toposort([output])), _downstream(output, wrt), set()
+        nodes, reached = list(toposort([output])), _downstream(output, wrt)
+        wild: set[Variable] = set()
         for node in nodes:
             if not (_is_tame(node) and wild.isdisjoint(node.inputs)):
                 wild.update(node.outputs)
@@ -128,7 +129,7 @@ def pullback(
 def pushforward(
     output: TensorVariable, wrt: Sequence[TensorVariable], tangents: Sequence[TensorVariable]
 ) -> TensorVariable:
-    """The derivative along `tangents`: the pullback is linear, so its own pullback transposes it."""
+    """The derivative along `tangents`: a pullback is linear, so its own pullback transposes it."""
     weight = output.type()
     bars = pullback(output, weight, wrt, wrt)
     terms = [(x * v).sum() for x, v in zip(bars, tangents, strict=True) if x is not None]

@@ -204,10 +204,10 @@ class Unroller:
             step = np.frompyfunc(lambda a, b: self._scalar(combine, dtype, a, b), 2, 1)
             return [step.accumulate(x[0], op.axis)]
         if is_product(node) and min(x[0].ndim, x[1].ndim) > 1:
-            terms = _each(
+            products = _each(
                 lambda *y: self._scalar(ps.mul, dtype, *y), x[0][..., None], x[1][..., None, :, :]
             )
-            return [self._reduce(ps.add, dtype, terms, [terms.ndim - 2])]
+            return [self._reduce(ps.add, dtype, products, [products.ndim - 2])]
         raise NotImplementedError(op)
 
     def _by_moving_index(self, node: Apply, x: list[Array]) -> Array:

@@ -29,7 +29,7 @@ type Shapes = Sequence[Sequence[Size]]
 
 
 def _forward(program: Program, inputs: Sequence[Array]) -> tuple[Array, Array, Any, Array]:
-    x = Inputs._make(map(writable, inputs))
+    x = Inputs(*map(writable, inputs))
     (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
     u, outcomes = np.empty((size, x.times.shape[1], program.n)), np.zeros((size, c.OUTCOMES))
     tape = batch.forward(program.cells(), *x, u, outcomes)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pmpdae._forms.derivatives import pushforward
 from pmpdae._kernels.linear.superlu import dense_row_weights
-from pmpdae._kernels.linking import Vector
+from pmpdae._kernels.linking import Integers, Vector
 from pmpdae._problem.algebra import Algebra
 from pmpdae._problem.arrays import batch_shape
 from pmpdae._problem.evaluation import is_fixed, probe, unknowns
@@ -130,7 +130,7 @@ def still_singular(M: Operator, B: Operator, algebra: Algebra) -> Operator:
     )
     transposed = M._pattern.columns, M._pattern.rows
 
-    def vanishes(S: Operator, z: Vector, rows: Vector, columns: Vector) -> TensorVariable:
+    def vanishes(S: Operator, z: Vector, rows: Integers, columns: Integers) -> TensorVariable:
         terms, zeros = S._values * z[columns], pt.zeros((*S._values.shape[:-1], n), "float64")
         return ~pt.any(abs(zeros[..., rows].inc(terms)) > 1e-9 * zeros[..., rows].inc(abs(terms)))
 
@@ -184,7 +184,7 @@ def require_algebraic_start(parts: Parts, traced: Traced) -> None:
     def derivative(v: Vector) -> Vector:
         return Sample(sample.values | {direction: v})[along]
 
-    def require_zero(residual: Vector, scale: Vector, rows: Vector, what: str) -> None:
+    def require_zero(residual: Vector, scale: Vector, rows: Integers, what: str) -> None:
         for k in np.flatnonzero(~(abs(residual) <= 100 * parts.u0_tolerance * scale + 1e-300))[:1]:
             raise ValueError(
                 f"u0 does not satisfy {what} in row {rows[k]}{_drawn(*free)}: its residual is "

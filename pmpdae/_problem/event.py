@@ -65,7 +65,7 @@ def in_order(events: Event | Sequence[Event]) -> list[Event]:
     for each in listed:
         if not isinstance(each, Event):
             raise TypeError(f"events must be a list of pmpdae.Event, but holds {each!r:.60}.")
-    return sorted(listed, key=lambda each: each.when is None)  # type: ignore[attr-defined, arg-type]
+    return sorted(listed, key=lambda each: each.when is None)  # type: ignore[arg-type]
 
 
 def _rows(event: Event, n: int, t0: float) -> tuple[TensorVariable, TensorVariable]:
@@ -86,8 +86,8 @@ def _rows(event: Event, n: int, t0: float) -> tuple[TensorVariable, TensorVariab
     if width not in (None, n) or (None not in (rows, count) and rows not in (1, count)):
         raise ValueError(
             f"add must have shape (n,) = ({n},) or (event, n) = ({count}, {n}), after any batch "
-            f"dimensions, but has shape {shape_of(as_tensor('add', event.add, gaps=True))}. For one "
-            "state, give a column: amounts[:, None]."
+            f"dimensions, but has shape {shape_of(as_tensor('add', event.add, gaps=True))}. For "
+            "one state, give a column: amounts[:, None]."
         )
     known = current_value(amounts)
     if present is not None and known is not None:

@@ -136,11 +136,14 @@ class _Builder:
             phi_pattern = sparsity(phi, u, sample)
 
         moves = g is not None and t in ancestors([g])
+        clocks, levels, field = (self.form(switches.margins(x) if x else None) for x in families)
         code = Code(
             force,
             self.form(g),
             self.form(pushforward(g, [t], [t.ones_like()]) if moves else None),
-            *(self.form(switches.margins(each) if each else None) for each in families),
+            clocks,
+            levels,
+            field,
             self.form(pt.concatenate(list(chain(*guards))) if any(guards) else None),
             self.force(phi, phi_pattern),
             self.form(merge),
@@ -166,7 +169,7 @@ class _Builder:
             tuple(vectors),
             pattern.pattern,
             algebra,
-            phi_pattern and phi_pattern.pattern,
+            phi_pattern.pattern if phi_pattern else None,
             g_jumps,
             moving,
         )
@@ -182,7 +185,7 @@ class _Builder:
 
     def force(self, x: TensorVariable | None, pattern: Sparsity | None) -> Force | None:
         whole = self.form(x)
-        return whole and Force(whole, self.form(pattern and pattern.near))
+        return Force(whole, self.form(pattern and pattern.near)) if whole else None
 
     def vector(self, which: int) -> TensorVariable:
         return self.over_batch(self.store.vector(which))
@@ -194,7 +197,7 @@ class _Builder:
     def without_arguments(
         self, x: TensorVariable, every: Sequence[switches.Switch]
     ) -> TensorVariable:
-        """Sizes that follow from the data, with any values for the t, u and modes that they name."""
+        """Sizes that follow from the data, with any values for the t, u and modes in them."""
         known: dict[Variable, Variable] = {
             each: pt.constant(self.point[each]) for each in (self.t, self.u)
         }

@@ -1,6 +1,8 @@
 """The structure of the saddle-point matrix, worked out once and packed for the kernels."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,7 +39,10 @@ def _layout(square: Sequence[Pattern], B: Pattern) -> NDArray[np.int64]:
     if n + m <= SMALL:
         return np.array([n + m])
     in_border = (m <= FEW_ROWS) | (np.bincount(B.rows, minlength=m) > 2 * WIDEST_BAND)
-    K, inner = sum(each.matrix() for each in square), B.matrix()[np.flatnonzero(~in_border)]
+    K, inner = (
+        reduce(add, (each.matrix() for each in square)),
+        B.matrix()[np.flatnonzero(~in_border)],
+    )
     if K.nnz > n * n / 4:
         return np.array([n + m])
 
@@ -62,15 +67,14 @@ def _force_sections(square: Sequence[Pattern], B: Pattern, J: Pattern | None) ->
 
 
 def pack_structure(
-    A: Pattern,
-    M: Pattern,
-    B: Pattern,
+    matrices: Sequence[Pattern],
     J: Pattern,
     algebra: Pattern | None,
     directions: ArrayLike,
     index_2_states: ArrayLike,
 ) -> NDArray[np.uint32]:
     """The sections that _kernels/contract.py lists. `algebra` is the pattern of Φ's Jacobian."""
+    A, M, B = matrices
     sections = [*map(_packed, (A, M, B)), _layout([A, M], B), directions, index_2_states]
     sections += _force_sections([A, M], B, J) + _force_sections([M], B, algebra)
     offsets = np.cumsum([len(sections) + 1, *map(np.size, sections)])

@@ -33,7 +33,7 @@ def cancelled(*factors: sp.sparray) -> sp.csr_array:
 
 
 def _balanced(S: sp.sparray) -> tuple[sp.csr_array, NDArray[np.float64]]:
-    """With the largest entry of each row and column near 1, by Ruiz's method; and the rows' scales."""
+    """With each row's and column's largest entry near 1 (Ruiz's method); and the rows' scales."""
     S, rows = sp.csr_array(S), np.ones(S.shape[0])
     for _ in range(12 if S.nnz else 0):
         down, across = (abs(S).max(axis=k).toarray() for k in (1, 0))

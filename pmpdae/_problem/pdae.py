@@ -126,7 +126,7 @@ class PDAE:
         functions = split_functions(traced, matrices, singular, point)
         algebra, directions = functions.algebra, [x.direction + 1 for x in events if x.when]
         structure = pack_structure(
-            *(each._pattern for each in matrices),
+            [each._pattern for each in matrices],
             functions.jacobian,
             functions.algebra_jacobian,
             directions,

@@ -131,7 +131,8 @@ def sparsity(f: TensorVariable, u: TensorVariable, sample: Sample) -> Sparsity:
     n = u.type.shape[0]
     if n <= FEW_STATES:
         return Sparsity(Pattern((n, n), np.arange(n * n)))
-    follows, near = {u: sp.eye_array(n, format="csr")}, {}
+    follows = {u: sp.eye_array(n, format="csr")}
+    near: dict[Variable, Variable] = {}
     try:
         for node in toposort([f]):
             inputs, far = [near.get(each, each) for each in node.inputs], set()
@@ -175,7 +176,8 @@ def colouring(pattern: Pattern) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     if min(width, n) <= np.diff(matrix.indptr).max() + 2:  # a band, with few gaps or none
         colours = np.arange(n) % width
     else:
-        parts = [x for each in (matrix, matrix.tocsc()) for x in (each.indptr, each.indices)]
+        both = (x for each in (matrix, matrix.tocsc()) for x in (each.indptr, each.indices))
+        indptr, indices, starts, rows = (each.astype(np.uint32) for each in both)
         colours = np.zeros(n, np.int64)
-        _greedy(*(each.astype(np.uint32) for each in parts), colours, np.full(n + 1, -1))
+        _greedy(indptr, indices, starts, rows, colours, np.full(n + 1, -1))
     return np.append(0, np.bincount(colours).cumsum()), np.argsort(colours, kind="stable")

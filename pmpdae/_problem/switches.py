@@ -234,7 +234,7 @@ class Switchboard:
         argument = x[1] if isinstance(op, ps.TrueDiv) else x[0]
         if self.u not in self._reads(argument):
             return x
-        exponent = 0.5 if isinstance(op, ps.Sqrt) else -1.0
+        exponent: float | None = 0.5 if isinstance(op, ps.Sqrt) else -1.0
         exponent = fixed_exponent(node) if isinstance(op, ps.Pow) else exponent
         if exponent is not None and exponent < 0:
             self.denominators += [
@@ -285,7 +285,9 @@ def unheld(output: TensorVariable) -> TensorVariable:
     for node in toposort([output]):
         x = [new.get(each, each) for each in node.inputs]
         if isinstance(node.op, Lookup):
-            row, *rest = table_row(*x, pt.searchsorted(fold(x[0][1:-1]), x[2], "right"))
+            row, *rest = table_row(
+                x[0], x[1], x[2], pt.searchsorted(fold(x[0][1:-1]), x[2], "right")
+            )
             inside = ((x[2] >= x[0][0]) & (x[2] <= x[0][-1]))[..., None]
             new.update(zip(node.outputs, [pt.switch(inside, row, OUTSIDE), *rest], strict=True))
         elif any(each in new for each in node.inputs):

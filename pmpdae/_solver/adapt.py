@@ -53,6 +53,6 @@ def adapt(problem: PDAE, scheme: Scheme, times: Numbers, *, point: Point = None)
         raise ValueError(f"adapt needs a time after t0 = {problem.t0:g}.")
     names = [f"batch member {list(index)}" * bool(batch) for index in np.ndindex(batch)]
     courses = [paths.Stepper(x).history(name).nodes for x, name in zip(jobs, names, strict=True)]
-    shared = when[when > problem.t0] if when.ndim == 1 else []
+    shared = when[when > problem.t0] if when.ndim == 1 else np.empty(0)
     anchors = np.unique(np.array([problem.t0, *shared, last], float))
     return replace(scheme, grid=_finest(courses, anchors), rtol=None, atol=None)

@@ -56,10 +56,10 @@ def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
             f"M is singular on ker B, so some equations are algebraic, and {type(scheme).__name__} "
             "cannot take those. Use Radau or ImplicitEuler."
         )
-    if np.size(scheme.atol) not in (1, parts.n):
+    if isinstance(scheme.atol, tuple) and len(scheme.atol) not in (1, parts.n):
         raise ValueError(
             f"atol must be one number, or one for each of the {parts.n} states, but has "
-            f"{np.size(scheme.atol)}."
+            f"{len(scheme.atol)}."
         )
     return make_grid(parts.t0, scheme.dt, scheme.points, times)
 
@@ -117,7 +117,7 @@ def inputs_for(
         c.TAPE_GIGABYTES: min(0.6e-9 * memory(), 1e6),
     } | choices
     settings[list(known)] = list(known.values())
-    course = np.atleast_1d(scheme.atol) if scheme.adaptive else scheme.points - parts.t0
+    course = np.array(scheme.atol, ndmin=1) if scheme.adaptive else scheme.points - parts.t0
     course[: scheme.grid is not None] = 0.0
     *numbers, schedule, amounts = parts.numbers
     shared = map(pt.constant, (settings, parts.structure, course))

@@ -87,7 +87,7 @@ class Job:
 def jobs_of(problem: PDAE, scheme: Scheme, grid: Grid) -> tuple[list[Job], tuple[int, ...]]:
     """A job for each member of a problem in numbers, and the shape of their batch."""
     *numbers, steps = evaluate([*discretise(problem, scheme, grid), grid.steps])
-    inputs, program = Inputs._make(numbers), program_of(problem, scheme)
+    inputs, program = Inputs(*numbers), program_of(problem, scheme)
     shape = batch_of(inputs)
     return [Job(program, each, int(steps)) for each in members(inputs, shape)], shape
 

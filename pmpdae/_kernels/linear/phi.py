@@ -36,7 +36,7 @@ def _series(j: int) -> Vector:
         s = (x + 1) / 2
         return hyp1f1(1, j + 1, (1 - 1 / s) / GAMMA) / (math.factorial(j) * s)
 
-    return np.array(chebinterpolate(psi, TERMS + 8)[:TERMS])
+    return np.array(chebinterpolate(psi, TERMS + 8)[:TERMS])  # type: ignore[type-var, arg-type]
 
 
 PSI_1, PSI_2 = _series(1), _series(2)

@@ -4,6 +4,8 @@ The factorisation is the only call back into Python. Its factors are copied out,
 loop holds no GIL.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 import scipy.sparse as sp
@@ -54,7 +56,7 @@ def dense_row_weights(rows: NDArray[np.integer], size: int) -> Vector:
 
 def _factorise(
     rows: Indices, columns: Indices, values: Vector, row_scale: Vector, column_scale: Vector
-) -> tuple[Indices | Vector, ...]:
+) -> tuple[NDArray[Any], ...]:
     size = row_scale.size
     row_scale = dense_row_weights(rows, size) * row_scale
     scaled = values * row_scale[rows] * column_scale[columns]

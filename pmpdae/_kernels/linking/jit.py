@@ -168,7 +168,11 @@ def sized_kernel[F: Callable[..., object]](limit: int) -> Callable[[F], F]:
 
     It starts with `size = FIXED or size`, and the compiler then unrolls its loops.
     """
-    return lambda function: cast(F, Kernel(function, sizes=limit))
+
+    def decorate(function: F) -> F:
+        return cast(F, Kernel(function, sizes=limit))
+
+    return decorate
 
 
 def allocating_kernel[F: Callable[..., object]](function: F) -> F:

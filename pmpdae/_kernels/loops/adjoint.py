@@ -226,7 +226,7 @@ def march_pullback(run: Run, given_bar: Matrix) -> bool:
                 status = step_pullback(run, entry, bar, noise_bar)
             if waiting:
                 add(1.0, aside[:n], bar)
-                run.time_bar, waiting = run.time_bar + aside[n], False
+                run.time_bar, waiting = run.time_bar + float(aside[n]), False
                 clear(aside)
         elif kind == READ:
             add(1.0, out_bar[int(entry[INDEX])], bar)

@@ -1,4 +1,4 @@
-"""What the time loop leaves for its adjoint: the states, and a log of what led from one to the next."""
+"""What the time loop leaves for its adjoint: the states, and a log of what led to each."""
 
 from pmpdae._kernels.linear.memory import empty_rows
 from pmpdae._kernels.linear.vectors import assign
