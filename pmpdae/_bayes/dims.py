@@ -1,13 +1,22 @@
-"""Named dimensions for a tensor of shape (*batch, time, something)."""
+"""Named dimensions for a tensor of shape (*batch, time, something), and the times in a trace."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import current_value, is_fixed
+from pmpdae._kernels import contract as c
+from pmpdae._problem.arrays import Numbers, sizes
+from pmpdae._problem.evaluation import current_value, is_fixed, probe, shape_of, unknowns
 from pmpdae._problem.grid import as_times
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._solver.paths import Array
+
+type Dims = str | Sequence[str | None] | None
 
 
 def active_model(what: str) -> pm.Model:
@@ -17,40 +26,91 @@ def active_model(what: str) -> pm.Model:
     return model
 
 
-def _own_name(model: pm.Model, times: Any) -> str | None:
+def typical_times(times: Numbers) -> Array:
+    """Their values; or, if they hold unknowns, those at a draw from the priors."""
+    if (found := probe([as_times(times)])) is None:
+        raise ValueError("times may depend on a model's variables and data, but on no free input.")
+    return np.asarray(found[0])
+
+
+def joint_batch(problem: PDAE, times: Numbers, *others: Sequence[int | None]) -> tuple[int, ...]:
+    own, shape = parts_of(problem).batch, shape_of(as_times(times))
+    try:
+        return np.broadcast_shapes(own, *([k or 1 for k in x] for x in (shape[:-1], *others)))
+    except ValueError:
+        raise ValueError(
+            f"The problem's batch {own}, the times of shape {shape} and any sigma do not "
+            "broadcast together. Each has the batch's dimensions first, or none."
+        ) from None
+
+
+def _own_name(model: pm.Model, times: Numbers) -> str | None:
     """The name of `times` in the model, if it is a `pm.Data`."""
     name = getattr(times, "name", None)
-    return name if isinstance(name, str) and model.named_vars.get(name) is times else None
+    return name if any(times is each for each in model.root.data_vars) else None
 
 
-def register_times(name: str, times: Any, dim: str) -> dict[str, str | None]:
-    """Bring the times into the trace, unless `dim` has them. Returns the record's entries."""
-    model, tensor = pm.modelcontext(None), as_times(times)
+def store(name: str, tensor: TensorVariable, dims: Sequence[str] | None = None) -> str:
+    """Bring a tensor into the trace: into its constant data if it is fixed, NaN and all."""
+    if not is_fixed(tensor):
+        return str(pm.Deterministic(name, tensor, dims=dims).name)
+    model = pm.modelcontext(None)
+    data = pytensor.shared(np.array(current_value(tensor)), model.name_for(name))
+    model.register_data_var(data, dims=dims)
+    return str(data.name)
+
+
+def register_times(
+    name: str, problem: PDAE, times: Numbers, dims: Sequence[str], batch: Sequence[int]
+) -> dict[str, str]:
+    """Store the times of readings and events, and return the record's entries on them."""
+    model, tensor, entries = pm.modelcontext(None), as_times(times), {"time_dim": dims[-2]}
+    events = parts_of(problem).schedule[..., c.EVENT_TIME]
+    if (known := current_value(events)) is None or not np.isnan(known).all():
+        whole = pt.broadcast_to(events, (*batch, sizes(events)[-1])) if events.ndim > 1 else events
+        entries["event_times"] = store(f"{name}_event_times", whole)
+
+    labels = np.asarray(model.coords[dims[-2]])
+    if is_fixed(tensor) and labels.dtype.kind in "iuf" and np.array_equal(labels, tensor.data):
+        return entries
+    if tensor.ndim > 1:
+        tensor = pt.broadcast_to(tensor, (*batch, sizes(tensor)[-1]))
+    stored = store(f"{name}_times", tensor, dims[-1 - tensor.ndim : -1])
+    entries["times_variable"] = _own_name(model, times) or stored
     if not is_fixed(tensor):  # a forecast may overwrite the trace's data, but not its posterior
-        fitted = pm.Deterministic(f"{name}_times", tensor, dims=dim).name
-        return {"times_variable": _own_name(model, times) or fitted, "fitted_times": fitted}
-    labels, present = np.asarray(model.coords[dim]), current_value(tensor)
-    if labels.dtype.kind in "iuf" and np.array_equal(labels, present):
-        return {}
-    return {"times_variable": pm.Data(f"{name}_times", present, dims=dim).name}
+        entries["fitted_times"] = stored
+    return entries
+
+
+def _add_time(model: pm.Model, dim: str, times: TensorVariable, present: Array) -> None:
+    """Only fixed times that all members share can be a coordinate."""
+    if is_fixed(times):
+        plain = present.ndim == 1 and not np.isnan(present).any()
+        model.add_coord(dim, present if plain else np.arange(present.shape[-1]))
+        return
+    length = times.shape[-1]
+    if unknowns([length]):
+        (length,) = constant_fold([length], raise_not_constant=False)
+    follows_data = isinstance(length, TensorVariable) and not unknowns([length])
+    model.add_coord(dim, length=length if follows_data else present.shape[-1])
 
 
 def register_dims(
-    name: str, dims: Any, batch: Sequence[int], times: Any, last: str, size: int
+    name: str, dims: Dims, batch: Sequence[int], times: Numbers, last: str, size: int
 ) -> tuple[str, ...]:
     """Complete the user's `dims`, and add those that the model lacks.
 
     Times that are data may change, so they are no coordinate: they lend their own dimension.
     """
     model = pm.modelcontext(None)
-    prefix, tensor = model.name_for(name), as_times(times)
+    prefix, present = model.name_for(name), typical_times(times)
     given = [dims] if isinstance(dims, str) else list(dims or ())
     if len(given) not in (0, 2, len(batch) + 2):
         raise ValueError(
             f"dims needs a name for time and one for the {last}, after the {len(batch)} of the "
             f"batch, but is {dims!r}. None stands for a default name."
         )
-    own = model.named_vars_to_dims.get(_own_name(model, times), (None,))[0]
+    own = model.named_vars_to_dims.get(_own_name(model, times), (None,))[-1]
     defaults = [
         *(f"{prefix}_batch_{k}" for k in range(len(batch))),
         own or f"{prefix}_time",
@@ -59,19 +119,15 @@ def register_dims(
     given = [None] * (len(defaults) - len(given)) + given
     names = tuple(each or default for each, default in zip(given, defaults, strict=True))
 
-    present = current_value(tensor)
-    if present is None:
-        raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
-    for dim, labels in zip(names, [*map(np.arange, batch), present, np.arange(size)], strict=True):
+    for k, (dim, length) in enumerate(zip(names, [*batch, present.shape[-1], size], strict=True)):
         if dim in model.coords:
-            found = int(current_value(model.dim_lengths[dim]))
-            if found != len(labels):
+            if (found := int(current_value(model.dim_lengths[dim]))) != length:
                 raise ValueError(
-                    f"The dimension '{dim}' has length {found}, but {prefix} needs {len(labels)} "
+                    f"The dimension '{dim}' has length {found}, but {prefix} needs {length} "
                     "there. Give it another name in dims."
                 )
-        elif labels is present and not is_fixed(tensor):
-            model.add_coord(dim, length=tensor.shape[0])
+        elif k == len(batch):
+            _add_time(model, dim, as_times(times), present)
         else:
-            model.add_coord(dim, labels)
+            model.add_coord(dim, np.arange(length))
     return names

@@ -13,14 +13,24 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import active_model, register_dims, register_times
+from pmpdae._bayes.dims import (
+    Dims,
+    active_model,
+    joint_batch,
+    register_dims,
+    register_times,
+    store,
+    typical_times,
+)
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
-from pmpdae._bayes.record import register_record
+from pmpdae._bayes.record import register_record, register_residual
 from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors
-from pmpdae._ops.extrapolate import Estimate, Times, estimate, without_noise
+from pmpdae._ops.estimate import Estimate, estimate, unpadded
+from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
-from pmpdae._problem.arrays import sizes
+from pmpdae._ops.perturbation import padded_like
+from pmpdae._problem.arrays import Numbers, sizes
 from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
@@ -32,7 +42,7 @@ type Mask = NDArray[np.bool_]
 
 
 def _predicted_readings(
-    name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
+    name: str, problem: PDAE, scheme: Scheme, times: Numbers, sensors: Sensors
 ) -> tuple[Estimate, TensorVariable]:
     """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
     found = estimate(problem, scheme, times)
@@ -43,21 +53,35 @@ def _predicted_readings(
     return found._replace(mean=mean, shapes=[sensors(x) for x in found.shapes]), weight
 
 
-def _batch_of(mean: TensorVariable, problem: PDAE, table: tuple[int, ...]) -> tuple[int, ...]:
+def _batch_of(
+    mean: TensorVariable, problem: PDAE, times: Numbers, table: tuple[int, ...]
+) -> tuple[int, ...]:
     """The batch of the readings, which may repeat the problem's."""
-    own = (
-        parts_of(problem).batch
-        if mean.ndim == len(parts_of(problem).batch) + 2
-        else shape_of(mean)[:-2]
-    )
+    own = joint_batch(problem, times)
+    if mean.ndim > len(own) + 2:  # the sensors are a batch
+        own = joint_batch(problem, times, shape_of(mean)[:-2])
     given = table[:-2] if table else own
     pairs = zip(own[::-1], given[::-1], strict=False)
     if len(own) > len(given) or any(size not in (1, full) for size, full in pairs):
         raise ValueError(
-            f"The problem is a batch of shape {own}, so observed needs those dimensions before "
-            f"time and sensor, but has shape {table}."
+            f"The problem and its times are a batch of shape {own}, so observed needs those "
+            f"dimensions before time and sensor, but has shape {table}."
         )
-    return given  # type: ignore[return-value]
+    return given
+
+
+def _gaps(readings: object, times: NDArray[np.float64], table: tuple[int, ...]) -> Mask | None:
+    """Where nothing was read, if anywhere."""
+    padding = np.broadcast_to(np.isnan(times)[..., None], table)
+    gaps = np.isnan(readings) if isinstance(readings, np.ndarray) else np.zeros(table, bool)
+    if readings is None:
+        gaps = np.array(padding)
+    for place in np.argwhere(padding & ~gaps)[:1]:
+        raise ValueError(
+            f"observed has a reading at index {place.tolist()}, whose time is NaN. Pass it as an "
+            "array with NaN wherever the times are padded."
+        )
+    return gaps if gaps.any() else None
 
 
 def _picker(
@@ -91,52 +115,52 @@ def _describe(
     model = pm.modelcontext(None).root
     if model.named_vars.get(getattr(given, "name", None)) is given:
         return {key: given.name}
-    if not is_fixed(tensor):
-        return {key: pm.Deterministic(f"{name}_{key}", tensor, dims=dims).name}
-    if np.ptp(value := current_value(tensor)) == 0:
+    if is_fixed(tensor) and np.ptp(value := current_value(tensor)) == 0:
         return {f"{key}_value": float(value.flat[0])}
-    return {key: pm.Data(f"{name}_{key}", value, dims=dims).name}
+    return {key: store(f"{name}_{key}", tensor, dims)}
 
 
 def Observed(
     name: str,
     problem: PDAE,
     scheme: Scheme,
-    times: Times,
+    times: Numbers,
     *,
     H: Any = None,
     noise_sd: Table | Callable[[TensorVariable], Table],
     observed: Table | None,
     correlation_time: Table | None = None,
-    dims: Sequence[str | None] | None = None,
+    dims: Dims = None,
 ) -> TensorVariable:
     """Add readings of H u to the model, with the solver's error beside the sensors' noise.
 
     Each reading is normal around the mean, with the variance noise_sd² + error², and there are no
     latent variables. The problem is solved with dt, dt / 2 and dt / 4, and extrapolated from each
     pair. The finer result gives the mean. The error is the distance between the two, times the
-    root of the number of readings: a solver's error does not average out as noise does.
+    root of the number of readings: a solver's error does not average out as noise does. With
+    tolerances, the mean is the scheme's own solve, and one tighter solve gives the error.
 
     The likelihood takes the error at the parameters that fit the readings best, so that it cannot
     pull them to where it is small. That fit is sought when the log density is first needed, and
     again whenever the data have changed.
 
     The trace gets `<name>_mean` and `<name>_error`, of shape (*batch, time, sensor), and with
-    constraints `<name>_residual`.
+    constraints or algebraic equations `<name>_residual`.
 
     Parameters
     ----------
-    times : array or pm.Data of shape (time,)
-        In any order, on the grid or off it.
+    times : array or tensor of shape (time,) or (*batch, time)
+        In any order, on the grid or off it. They may hold unknowns. NaN pads a member that has
+        fewer, here and in `observed`.
     H : matrix of shape (sensor, n), or integers of shape (sensor,), optional
         The sensors, as weights of the states or as their indices. By default all states are read.
     noise_sd : float, array, tensor or function
         It broadcasts against `observed`. A function gets the predicted readings, of shape
         (*batch, time, sensor): `lambda y: sd * y` is a proportional error.
     observed : array or pm.Data of shape (*batch, time, sensor), or None
-        In an array, NaN marks a sensor that was not read at that time. The variable is then the
-        vector of the other readings, and `<name>_index` holds their places in the flattened
-        table. None leaves it unobserved, to simulate data or for `pm.observe`.
+        A single sensor needs no axis. In an array, NaN marks a sensor that was not read at that
+        time. The variable is then the vector of the other readings, and `<name>_index` holds their
+        places in the flattened table. None leaves it unobserved, to simulate or for `pm.observe`.
     correlation_time : float, array or tensor, optional
         Each sensor's errors then have the correlation exp(−Δt / correlation_time), and the
         log-likelihood of a reading is that given the sensor's earlier ones. It broadcasts against
@@ -153,21 +177,23 @@ def Observed(
     model, real = active_model("Observed"), pytensor.config.floatX
     if not isinstance(name, str):
         raise TypeError(f"Observed takes a name first, but got {name!r}.")
-    full_name, exact = model.name_for(name), grid_of(problem, scheme, times).times
-    if (present := current_value(exact)) is None:
-        raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
+    grid_of(problem, scheme, times)
+    full_name, present, filled = (
+        model.name_for(name),
+        typical_times(times),
+        unpadded(times, problem.t0),
+    )
     sensors, length = as_sensors(H, problem.n), present.shape[-1]
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)
     )
-    (mean, shapes, *_, residual), weight = _predicted_readings(
-        full_name, problem, scheme, times, sensors
+    (mean, shapes, residual), weight = _predicted_readings(
+        full_name, problem, scheme, filled, sensors
     )
-    batch = _batch_of(mean, problem, table)
-    table, shape = (*batch, length, sensors.size), (*batch, sizes(exact)[-1], sensors.size)
+    batch = _batch_of(mean, problem, times, table)
+    table, shape = (*batch, length, sensors.size), (*batch, sizes(filled)[-1], sensors.size)
     mean = pt.broadcast_to(mean, shape)
-    gaps = np.isnan(readings) if isinstance(readings, np.ndarray) else None
-    gaps = gaps if gaps is not None and gaps.any() else None
+    gaps = _gaps(readings, present, table)
 
     pick = _picker(name, shape, gaps)
     noise = as_positive_table(
@@ -179,7 +205,9 @@ def Observed(
         _require_distinct(present, np.ones(table, bool) if gaps is None else ~gaps)
         series = np.arange(math.prod(batch) * sensors.size).reshape(*batch, 1, sensors.size)
         law = correlated(
-            law.mean, law.sd, *map(pick, (exact[..., None], pt.constant(series), memory))
+            law.mean,
+            law.sd,
+            *map(pick, (filled.astype("float64")[..., None], pt.constant(series), memory)),
         )
 
     # An error e that N readings share has covariance e eᵀ, and N diag(e²) is no less in any
@@ -192,19 +220,18 @@ def Observed(
 
     dims = register_dims(name, dims, batch, times, "sensor", sensors.size)
     entries = {
-        "mean": pm.Deterministic(f"{name}_mean", mean.astype(real), dims=dims).name,
-        "error": pm.Deterministic(f"{name}_error", error.astype(real), dims=dims).name,
-        **register_times(name, times, dims[-2]),
+        key: pm.Deterministic(f"{name}_{key}", padded_like(times, x.astype(real)), dims=dims).name
+        for key, x in (("mean", mean), ("error", error))
     }
-    if problem.m:
-        entries["residual"] = pm.Deterministic(f"{name}_residual", residual.max().astype(real)).name
+    entries |= register_times(name, problem, times, dims, batch)
+    entries |= register_residual(name, problem, residual)
     if callable(noise_sd):
         entries |= _describe(name, "noise_sd", noise_sd, pt.broadcast_to(noise, shape), dims)
     else:
         entries |= _describe(name, "noise_sd", noise_sd, noise)
     if correlation_time is not None:
         entries |= _describe(name, "correlation_time", correlation_time, memory)
-    register_record("Observed", name, problem, scheme, time_dim=dims[-2], **entries)
+    register_record("Observed", name, problem, scheme, **entries)
     if gaps is not None:
         dims, readings = (f"{full_name}_reading",), None if readings is None else readings[~gaps]
         model.add_coord(dims[0], np.arange((~gaps).sum()))

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmpdae._bayes.record import read_records
+from pmpdae._bayes.record import Record, read_records, scheme_entries
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._problem.evaluation import evaluate, unknowns
+from pmpdae._schemes.base import Scheme
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
@@ -33,18 +34,29 @@ def model_of(model: pm.Model | None, caller: str) -> pm.Model:
     return model
 
 
+def _require_same_scheme(record: Record, scheme: Scheme) -> None:
+    def same(then: object, now: object) -> bool:
+        if isinstance(then, list | float) and isinstance(now, list | float):  # `adapt` rounds
+            return np.shape(then) == np.shape(now) and np.allclose(then, now, 1e-9, 0)
+        return then == now
+
+    if all(same(getattr(record, key), now) for key, now in scheme_entries(scheme).items()):
+        return
+    steps = f"a grid of {len(record.grid) - 1} steps" if record.grid else f"dt={record.dt}"
+    how = f"rtol={record.rtol}, atol={record.atol}" if record.rtol else f"{steps}, p={record.p}"
+    raise ValueError(
+        f"The trace's {record.name} was sampled with {record.scheme}({how}), but the model has "
+        f"{scheme}. Build the model as it was fitted."
+    )
+
+
 def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
     """The model's solves, after checking that the trace was sampled with the same schemes."""
     solves = find_solves([*model.basic_RVs, *model.deterministics, *model.potentials])
     records = read_records(idata)
     for solve in solves:
-        record, scheme = records.get(solve.name or ""), solve.scheme
-        ours = type(scheme).__name__, scheme.dt, scheme.p
-        if record and (record.scheme, record.dt, record.p) != ours:
-            raise ValueError(
-                f"The trace's {solve.name} was sampled with {record.scheme}(dt={record.dt}, "
-                f"p={record.p}), but the model has {scheme}. Build the model as it was fitted."
-            )
+        if record := records.get(solve.name or ""):
+            _require_same_scheme(record, solve.scheme)
     return solves
 
 

@@ -1,26 +1,30 @@
 """Posterior states and multipliers at any times."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from pmpdae._bayes.dims import joint_batch
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
+from pmpdae._kernels.linking import Matrix
+from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import richardson
+from pmpdae._ops.integrate import present_steps
 from pmpdae._ops.label import Solve
 from pmpdae._ops.perturbation import continued
-from pmpdae._problem.evaluation import current_value, evaluate, interpreter, shape_of, unknowns
+from pmpdae._problem.arrays import Numbers
+from pmpdae._problem.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import parts_of
-from pmpdae._schemes.base import noise_scale
+from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths
 from pmpdae._solver.inputs import Inputs, discretise, grid_of, program_of
+from pmpdae._solver.paths import Array
 from pmpdae._solver.resources import progress, require_memory
-from pmpdae._solver.solve import batch_dims, entropy_of
+from pmpdae._solver.solve import Seed, batch_dims, entropy_of, time_coords
 
 
 def _find(name: str, model: pm.Model, idata: xr.DataTree) -> Solve:
@@ -31,139 +35,156 @@ def _find(name: str, model: pm.Model, idata: xr.DataTree) -> Solve:
     raise ValueError(f"The model has no Trajectory or Observed '{name}'. It has {sorted(solves)}.")
 
 
-def _continued(scale: Any, past: Any, seed: Any) -> paths.Noise:
+def _noise(scale: Array, past: Matrix, seed: Sequence[int]) -> paths.Noise:
     """The fitted noise as far as it goes, and fresh noise after it."""
     rng = np.random.default_rng(seed)
 
-    def noise(start: int, stop: int) -> Any:
+    def noise(start: int, stop: int) -> Matrix:
         fitted = past[start:stop]
         fresh = rng.standard_normal((stop - start - len(fitted), past.shape[1]))
-        return paths.rows_of(scale, start, stop) * np.concatenate([fitted, fresh])
+        return np.asarray(paths.rows_of(scale, start, stop) * np.concatenate([fitted, fresh]))
 
     return noise
 
 
-def _predictor(
-    solve: Solve, times: Any, batch: tuple[int, ...], fitted_steps: int
-) -> tuple[list[Any], Callable[..., Any]]:
-    """The random variables that the solve depends on, and a function of one draw of them."""
-    problem, scheme = solve.problem, solve.scheme
-    grid = grid_of(problem, scheme, times)
-    steps, (exact,) = int(grid.steps.data), evaluate([grid.times])
-    if solve.sigma.ndim > 1 and 1 < shape_of(solve.sigma)[-2] < steps:  # type: ignore[operator]
-        raise ValueError("sigma has one value for each fitted step, and none for the steps after.")
-    extrapolated: list[TensorVariable] = []
-    fresh: list[TensorVariable] = []
-    if solve.eta is not None:
-        path, fresh = continued(solve, times, batch, fitted_steps)
-        extrapolated = [path]
-    elif solve.role != "path":
-        extrapolated = list(richardson(problem, scheme, times, twice=True))
-        extrapolated = extrapolated[: 2 if solve.role == "mean" else 1]
-    tensors = [
-        *discretise(problem, scheme, grid),
-        solve.sigma,
-        solve.xi,
-        *extrapolated,
-    ]
-    variables = unknowns(tensors, fresh)
-    numbers, program = interpreter([*variables, *fresh], tensors), program_of(problem, scheme)
+class _Predictor:
+    """A function of one draw of `variables`. No time is later than `last`."""
 
-    def predict_draw(values: list[Any], seed: tuple[int, ...], who: str) -> dict[str, Any]:
-        normals = [np.random.default_rng([*seed, k]) for k in range(len(fresh))]
-        drawn = [rng.standard_normal(x.type.shape) for rng, x in zip(normals, fresh, strict=True)]
-        result, count = numbers(*values, *drawn), len(Inputs._fields)
+    def __init__(
+        self,
+        solve: Solve,
+        times: TensorVariable,
+        last: Array,
+        batch: tuple[int, ...],
+        xi_shape: tuple[int, ...],
+    ) -> None:
+        problem, scheme = solve.problem, extended(solve.scheme, float(last))
+        grid = grid_of(problem, scheme, times)
+        steps = present_steps(grid) or present_steps(grid_of(problem, scheme, last)) or 0
+        if solve.sigma.ndim > 1 and 1 < (shape_of(solve.sigma)[-2] or 1) < steps:
+            raise ValueError("sigma has one value for each fitted step, and none for later steps.")
+        given: list[TensorVariable] = []
+        self._fresh: list[TensorVariable] = []
+        if solve.eta is not None:
+            path, self._fresh = continued(solve, scheme, times, steps, xi_shape)
+            given = [path]
+        elif solve.role != "path":
+            mean, error, _ = richardson(problem, scheme, times, twice=True)
+            given = [mean, error] if solve.role == "mean" else [mean]
+        tensors = [*discretise(problem, scheme, grid), solve.sigma, solve.xi, *given]
+        self.variables = unknowns(tensors, self._fresh)
+        self._numbers = interpreter([*self.variables, *self._fresh], tensors)
+        self._program, self._steps, self._batch = program_of(problem, scheme), steps, batch
+        self._unit = 0.0 if scheme.adaptive else noise_scale(solve.scheme)
+        self._sizes = problem.n, problem.m
+
+    def __call__(self, values: list[Array], seed: tuple[int, ...], who: str) -> dict[str, Array]:
+        rng, batch, count = np.random.default_rng(seed), self._batch, len(Inputs._fields)
+        try:
+            with paths.raising_failures():
+                result = self._numbers(
+                    *values, *(rng.normal(size=x.type.shape) for x in self._fresh)
+                )
+        except SolverError as error:
+            raise SolverError(f"In {who}: {error}") from None
+        inputs: Inputs[Array] = Inputs._make(result[:count])
         sigma, xi, *given = (
             np.broadcast_to(x, batch + x.shape[-2:]) for x in map(np.atleast_2d, result[count:])
         )
-        u = given[0].astype(float) if given else np.empty((*batch, exact.size, problem.n))
-        multiplier = np.empty((*u.shape[:-1], problem.m))
-        for k, member in zip(
-            np.ndindex(batch), paths.members(Inputs(*result[:count]), batch), strict=True
-        ):
-            stepper = paths.Stepper(paths.Job(program, member, steps))
-            if not given or np.isnan(u[k]).any():  # a failure is raised with its cause
-                noise = _continued(sigma[k] * noise_scale(scheme), xi[k], [*seed, *k])
-                path = stepper.path(noise if sigma[k].any() else None, who)
-                u[k] = u[k] if given else path
+        u, multiplier = (np.empty((*batch, inputs.times.shape[-1], k)) for k in self._sizes)
+        for k, member in zip(np.ndindex(batch), paths.members(inputs, batch), strict=True):
+            stepper = paths.Stepper(paths.Job(self._program, member, self._steps))
+            noise = _noise(sigma[k] * self._unit, xi[k], [*seed, *k]) if sigma[k].any() else None
+            u[k] = given[0][k] if given else stepper.path(noise, who)
             multiplier[k] = stepper.multipliers(u[k])
         return {"u": u, "multiplier": multiplier} | ({"error": given[1]} if given[1:] else {})
 
-    return variables, predict_draw
+
+def _at_draws(tensor: TensorVariable, posterior: xr.Dataset, model: pm.Model) -> Array:
+    """Its value, after chain and draw if it holds unknowns."""
+    if not (sources := unknowns([tensor])):
+        return np.asarray(evaluate([tensor])[0])
+    function, draws = interpreter(sources, [tensor]), draws_of(sources, posterior, model)
+    samples = draws[0].shape[:2]
+    values = np.array([function(*(x[index] for x in draws))[0] for index in np.ndindex(samples)])
+    return values.reshape(samples + values.shape[1:])
+
+
+def _labelled(
+    results: dict[str, Array], times: Array, solve: Solve, posterior: xr.Dataset, model: pm.Model
+) -> xr.Dataset:
+    """`times` has the dimensions of the results but their last, or time alone."""
+    *_, n = shape = results["u"].shape
+    table = f"{solve.name}_mean" if solve.role == "mean" else solve.name
+    *own, _, last = model.named_vars_to_dims.get(table, (None, None))
+    usable = len(own) == len(shape) - 4 and {"time", "state", "constraint"}.isdisjoint(own)
+    dims = ("chain", "draw", *(own if usable else batch_dims(len(shape) - 4)), "time")
+    labels = None if solve.role == "mean" else model.coords.get(last)
+    coords: dict[str, object] = {x: posterior[x] for x in dims[:-1] if x in posterior.coords}
+    coords |= time_coords(times, dims[-times.ndim :], times.shape[:-1])
+    coords["state"] = np.arange(n) if labels is None else list(labels)
+    coords["constraint"] = np.arange(solve.problem.m)
+    ends = dict.fromkeys(results, "state") | {"multiplier": "constraint"}
+    return xr.Dataset({key: ((*dims, ends[key]), x) for key, x in results.items()}, coords)
 
 
 def predict(
     idata: xr.DataTree,
     name: str,
-    times: Any,
+    times: Numbers,
     model: pm.Model | None = None,
     *,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Solve again for each posterior draw, at any times, past the data too.
 
     A draw of a `Trajectory` keeps the noise it was fitted with, and gets fresh noise after that.
-    For new forcing, call `pm.set_data` first.
+    A grid is continued by the longest of its last three steps. For new forcing, call `pm.set_data`
+    first.
 
     Parameters
     ----------
     name : str
         Of a `Trajectory` or an `Observed` in the model.
+    times : array or tensor of shape (time,) or (*batch, time)
+        Those that differ between members or draws come back as the coordinate `t`.
 
     Returns
     -------
     xarray.Dataset
         `u` (chain, draw, time, state) and `multiplier` (chain, draw, time, constraint), with any
-        batch dimensions before time. For an `Observed`, `u` is the extrapolated mean, and `error`
-        is its estimated error.
+        batch dimensions before time. For an `Observed`, `u` is its mean, and `error` is the
+        estimated error of that.
     """
     posterior, model = posterior_of(idata), model_of(model, "predict")
-    solve = _find(name, model, idata)
-    times = current_value(as_times(times))
-    if times is None:
-        raise ValueError("times must be numbers or pm.Data, but depend on an unknown.")
-    problem = solve.problem
-    batch = np.broadcast_shapes(parts_of(problem).batch, shape_of(solve.xi)[:-2])  # type: ignore[arg-type]
-    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    solve, tensor = _find(name, model, idata), as_times(times)
+    problem, samples = solve.problem, (posterior.sizes["chain"], posterior.sizes["draw"])
+    first = _at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
+    xi_shape, when = first.shape[-solve.xi.ndim :], _at_draws(tensor, posterior, model)
+    batch = joint_batch(problem, tensor, xi_shape[:-2], shape_of(solve.times)[:-1])
     require_memory(
-        np.prod([*samples, *batch, times.size, problem.n + problem.m], dtype=float),
-        f"Storing {np.prod(samples):,} draws of {problem.n:,} states at {times.size:,} times",
+        np.prod([*samples, *batch, when.shape[-1], problem.n + problem.m], dtype=float),
+        f"Storing {np.prod(samples):,} draws of {problem.n:,} states at {when.shape[-1]:,} times",
         "Ask for fewer times, or thin the trace: idata.sel(draw=slice(None, None, 10)).",
     )
-    sources = unknowns([solve.xi])
-    first = [each[0, 0] for each in draws_of(sources, posterior, model)]
-    (xi,) = evaluate([solve.xi], dict(zip(sources, first, strict=True)))
-    variables, predict_draw = _predictor(solve, times, batch, xi.shape[-2])
-    draws, entropy = draws_of(variables, posterior, model), entropy_of(random_seed)
+    predictor = _Predictor(solve, tensor, np.nanmax(when), batch, xi_shape)
+    draws, entropy = draws_of(predictor.variables, posterior, model), entropy_of(random_seed)
 
-    results: dict[str, Any] = {}
+    results: dict[str, Array] = {}
     with progress("Predicting", math.prod(samples), progressbar) as advance:
         for index in np.ndindex(samples):
             who = "chain {}, draw {}".format(*index)
-            predicted = predict_draw([x[index] for x in draws], (entropy, *index), who)
-            for key, value in predicted.items():
+            for key, value in predictor([x[index] for x in draws], (entropy, *index), who).items():
                 if key not in results:
                     results[key] = np.empty(samples + value.shape)
                 results[key][index] = value
             advance(1)
 
-    table = f"{solve.name}_mean" if solve.role == "mean" else solve.name
-    *own, _, last = model.named_vars_to_dims.get(table, (None, None))
-    usable = len(own) == len(batch) and {"time", "state", "constraint"}.isdisjoint(own)
-    leading = own if usable else batch_dims(len(batch))
-    labels = None if solve.role == "mean" else model.coords.get(last)
-    coords = {dim: posterior[dim] for dim in ("chain", "draw", *leading) if dim in posterior.coords}
-    coords |= {
-        "time": times.astype(float),
-        "state": np.arange(problem.n) if labels is None else list(labels),
-        "constraint": np.arange(problem.m),
-    }
-    dims = ("chain", "draw", *leading, "time")
-    return xr.Dataset(
-        {
-            key: ((*dims, "constraint" if key == "multiplier" else "state"), x)
-            for key, x in results.items()
-        },
-        coords,
-    )
+    if when.ndim > 1:
+        leading = when.shape[: -tensor.ndim]
+        when = when.reshape(
+            *leading, *[1] * (len(batch) + 1 - tensor.ndim), *when.shape[len(leading) :]
+        )
+        when = np.broadcast_to(when, (*leading, *batch, when.shape[-1]))
+    return _labelled(results, when, solve, posterior, model)

@@ -11,10 +11,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.pdae import PDAE
-from pmpdae._schemes.base import Scheme
+from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._schemes.base import Scheme, mean_step
 
 FORMAT = 1
 _SUFFIX = "_solver_record"
@@ -28,15 +30,17 @@ class Record:
     kind: Literal["Trajectory", "Observed"]
     name: str
     scheme: str
-    dt: float
+    dt: float | None  # the mean step of a grid; None with tolerances
     p: float
     order: int
     t0: float
     n: int
     m: int
     time_dim: str
-    times_variable: str | None = None  # if the times are not the labels of `time_dim`
-    residual: str | None = None  # the worst relative |B u − g| of each draw
+    # If the times are not the labels of `time_dim`. It is (time,) or (*batch, time), with NaN as
+    # padding, and lies in the posterior if it holds unknowns. So does `event_times`.
+    times_variable: str | None = None
+    residual: str | None = None  # each draw's worst, relative, of B u = g and algebraic equations
     xi: str | None = None
     sigma: str | None = None  # if it is sampled
     sigma_value: float | None = None  # if it is fixed; the largest, if it is an array
@@ -52,20 +56,43 @@ class Record:
     correlation_time_value: float | None = None
     extrapolate: bool = False
     factors: str | None = None  # of an extrapolated `Trajectory`; solver noise, as `xi` is
+    grid: list[float] | None = None
+    rtol: float | None = None
+    atol: float | None = None  # the largest, if each state has its own
+    index: int = 0  # of the algebraic equations
+    event_times: str | None = None  # of the events that do not wait for a crossing
     versions: dict[str, str] = field(default_factory=dict)
     format: int = FORMAT
+
+
+def scheme_entries(scheme: Scheme) -> dict[str, Any]:
+    return {
+        "scheme": type(scheme).__name__,
+        "dt": None if scheme.adaptive else mean_step(scheme),
+        "p": float(scheme.p or 0),
+        "order": scheme.order,
+        "grid": scheme.points.tolist() or None,
+        "rtol": scheme.rtol,
+        "atol": None if scheme.atol is None else float(np.asarray(scheme.atol).max()),
+    }
+
+
+def register_residual(name: str, problem: PDAE, residual: TensorVariable) -> dict[str, str]:
+    if not (problem.m or parts_of(problem).index):
+        return {}
+    worst = residual.max().astype(pytensor.config.floatX)
+    return {"residual": pm.Deterministic(f"{name}_residual", worst).name}
 
 
 def register_record(
     kind: Literal["Trajectory", "Observed"], name: str, problem: PDAE, scheme: Scheme, **rest: Any
 ) -> None:
     model = pm.modelcontext(None)
-    method = type(scheme).__name__, scheme.dt, float(scheme.p or 0), scheme.order
     versions = {library: version(library) for library in _LIBRARIES}
-    size = problem.t0, problem.n, problem.m
-    record = Record(kind, model.name_for(name), *method, *size, versions=versions, **rest)
+    rest |= {"t0": problem.t0, "n": problem.n, "m": problem.m, "index": parts_of(problem).index}
+    record = Record(kind, model.name_for(name), versions=versions, **scheme_entries(scheme), **rest)
     model.add_coord(record.name + _SUFFIX, [json.dumps(asdict(record))])
-    pm.Data(f"{name}_solver", np.array([scheme.dt]), dims=record.name + _SUFFIX)
+    pm.Data(f"{name}_solver", np.array([record.dt or 0.0]), dims=record.name + _SUFFIX)
 
 
 def read_records(idata: xr.DataTree) -> dict[str, Record]:

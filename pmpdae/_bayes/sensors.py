@@ -93,8 +93,8 @@ def as_readings(observed: Any, times: int, sensors: int) -> tuple[Any, tuple[int
         readings = present = as_array("observed", _with_nan(observed), gaps=True)
         if np.isnan(present).all():
             raise ValueError("observed holds no reading: it is empty, or NaN throughout.")
-    if present.ndim == 1 and sensors == 1:
-        readings, present = readings[:, None], present[:, None]
+    if sensors == 1 and present.shape[-1:] == (times,) and present.shape[-2:] != (times, 1):
+        readings, present = readings[..., None], present[..., None]
     if present.shape[-2:] != (times, sensors):
         raise ValueError(
             f"observed must have shape (time, sensor) = ({times}, {sensors}) after any batch "

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import active_model, register_dims, register_times
-from pmpdae._bayes.record import register_record
-from pmpdae._ops.extrapolate import Times
+from pmpdae._bayes.dims import Dims, active_model, joint_batch, register_dims, register_times
+from pmpdae._bayes.record import register_record, register_residual
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
+from pmpdae._problem.arrays import Numbers, as_tensor
 from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
-from pmpdae._problem.pdae import PDAE, parts_of
-from pmpdae._schemes.base import Scheme
+from pmpdae._problem.pdae import PDAE
+from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.calibrate import Calibration
 from pmpdae._solver.inputs import as_sigma, grid_of
 
@@ -23,14 +23,21 @@ type Shape = tuple[int | TensorVariable, ...]
 
 
 def _noise_shape(
-    problem: PDAE, scheme: Scheme, times: Any, sigma: Any
+    problem: PDAE, scheme: Scheme, times: Numbers, sigma: Numbers
 ) -> tuple[TensorVariable, Shape]:
     """σ as a checked tensor, and the shape of xi."""
     grid = grid_of(problem, scheme, times)
     if isinstance(sigma, Calibration):
         raise TypeError("sigma is a calibration. Pass its .sigma, or CalibratedSigma(name, it).")
+    if not is_zero(as_tensor("sigma", sigma)):
+        noise_scale(scheme)  # refuses tolerances
+        if present_steps(grid) is None:
+            raise ValueError(
+                "Solver noise needs a fixed number of steps, but with dt it follows times that "
+                "hold unknowns. Give the scheme a grid that reaches past all that they may become."
+            )
     tensor = as_sigma(sigma, present_steps(grid), problem.n)
-    batch = np.broadcast_shapes(parts_of(problem).batch, shape_of(tensor)[:-2])  # type: ignore[arg-type]
+    batch = joint_batch(problem, times, shape_of(tensor)[:-2])
     steps = int(grid.steps.data) if isinstance(grid.steps, pt.TensorConstant) else grid.steps
     return tensor, (*batch, steps, problem.n)
 
@@ -45,7 +52,7 @@ def _path(
     name: str | None,
     problem: PDAE,
     scheme: Scheme,
-    times: Times,
+    times: Numbers,
     sigma: TensorVariable,
     latents: dict[str, TensorVariable],
     extrapolate: bool,
@@ -72,7 +79,7 @@ def _require_matching(
 
 
 def _describe_sigma(
-    name: str, given: Any, sigma: TensorVariable, calibration: Any
+    name: str, given: Any, sigma: TensorVariable, calibration: Calibration | None
 ) -> dict[str, Any]:
     """The record's entries on σ. A σ that is an expression becomes a variable of its own."""
     tags = [getattr(each.tag, "sigma_star", None) for each in unknowns([sigma])]
@@ -96,17 +103,19 @@ class Trajectory:
     """Add the randomized solution at `times` to the model, and return it.
 
     The result has shape (*batch, time, state). It is non-centred: a deterministic function of
-    standard normal noise, the model's variable `<name>_xi`. With constraints, `<name>_residual`
-    records each draw's worst relative violation of them.
+    standard normal noise, the model's variable `<name>_xi`. With constraints or algebraic
+    equations, `<name>_residual` records each draw's worst relative violation of them.
 
     Parameters
     ----------
     name : str
-    times : array or pm.Data of shape (time,)
-        In any order, on the grid or off it.
+    times : array or tensor of shape (time,) or (*batch, time)
+        In any order, on the grid or off it. They may hold unknowns. NaN pads a member that has
+        fewer, and gives NaN.
     sigma : float, array or tensor
         The noise scale: fixed, under any prior, or a `CalibratedSigma`. It broadcasts against
-        (*batch, steps, n). Zero gives the deterministic solution, with no latent variable.
+        (*batch, steps, n). Zero gives the deterministic solution, with no latent variable. Any
+        other σ needs fixed steps: see `adapt`.
     extrapolate : bool
         By default this is the paper's method, centred on the scheme's own solution, error and all.
         True centres it on the solution extrapolated from dt / 2 and dt / 4, and adds the standard
@@ -124,11 +133,11 @@ class Trajectory:
         name: str,
         problem: PDAE,
         scheme: Scheme,
-        times: Any,
+        times: Numbers,
         *,
-        sigma: Any,
+        sigma: Numbers,
         extrapolate: bool = False,
-        dims: Any = None,
+        dims: Dims = None,
         calibration: Calibration | None = None,
     ) -> TensorVariable:
         model = active_model("Trajectory")
@@ -150,15 +159,13 @@ class Trajectory:
                 pt.broadcast_to(residual, shape[:-2]),
             )
         u = pm.Deterministic(name, u, dims=dims)
-        residual = pm.Deterministic(f"{name}_residual", residual.max()) if problem.m else None
         register_record(
             "Trajectory",
             name,
             problem,
             scheme,
-            time_dim=dims[-2],
-            **register_times(name, times, dims[-2]),
-            residual=getattr(residual, "name", None),
+            **register_residual(name, problem, residual),
+            **register_times(name, problem, times, dims, shape[:-2]),
             xi=getattr(latents.get("xi"), "name", None),
             extrapolate=bool(extrapolate),
             factors=getattr(latents.get("eta"), "name", None),
@@ -168,7 +175,7 @@ class Trajectory:
 
     @staticmethod
     def dist(
-        problem: PDAE, scheme: Scheme, times: Any, *, sigma: Any, extrapolate: bool = False
+        problem: PDAE, scheme: Scheme, times: Numbers, *, sigma: Numbers, extrapolate: bool = False
     ) -> TensorVariable:
         """The same random trajectory outside any model, for `pm.draw`."""
         scale, shape = _noise_shape(problem, scheme, times, sigma)

@@ -1,4 +1,4 @@
-"""Richardson extrapolation, with an estimate of its error."""
+"""Richardson extrapolation."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -6,24 +6,28 @@ from typing import NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Label, Solve, recipe_of
-from pmpdae._problem.arrays import sizes
-from pmpdae._problem.evaluation import fold
+from pmpdae._ops.states import project
+from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, refined
 from pmpdae._solver.inputs import grid_of
 
-type Times = ArrayLike | TensorVariable
-type Extrapolation = tuple[TensorVariable, TensorVariable, TensorVariable]
+
+class Extrapolation(NamedTuple):
+    """In double precision."""
+
+    mean: TensorVariable
+    error: TensorVariable
+    residual: TensorVariable  # the worst of the constraints, for each member
 
 
-def _halvings(
-    problem: PDAE, scheme: Scheme, times: Times, count: int
+def halvings(
+    problem: PDAE, scheme: Scheme, times: Numbers, count: int
 ) -> tuple[list[TensorVariable], list[TensorVariable], TensorVariable]:
     """`count` solves with ever half the step, the extrapolant of each pair, and the residual."""
     # Linear interpolation would add an error of order 2 that does not shrink by a fixed ratio.
@@ -33,42 +37,35 @@ def _halvings(
     return paths, means, pt.stack(residuals).max(axis=0)
 
 
+def consistent(
+    problem: PDAE, times: Numbers, u: TensorVariable, residual: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """For a combination u of solutions, which keeps B u = g but no nonlinear equation."""
+    if not parts_of(problem).index:
+        return u, residual
+    moved, own = project(problem, times, u)
+    return moved, pt.maximum(residual, own)
+
+
 def richardson(
-    problem: PDAE, scheme: Scheme, times: Times, *, twice: bool = False
+    problem: PDAE, scheme: Scheme, times: Numbers, *, twice: bool = False
 ) -> Extrapolation:
-    """The mean, the error and the worst constraint residual, in double precision.
+    """From dt and dt / 2.
 
     `twice` extrapolates from dt / 2 and dt / 4 as well. That is then the mean, and its distance
     from the first is the error: an estimate that holds even where stiffness lowers the order.
+
+    Errors under tolerances follow no formula. There the error is the distance to a tighter solve,
+    which is also the mean; but with `twice`, which serves the fits, the scheme's own solve is.
     """
-    paths, means, residual = _halvings(problem, scheme, times, 2 + twice)
-    return means[-1], means[-1] - (means[0] if twice else paths[-1]), residual
-
-
-class Estimate(NamedTuple):
-    """The twice extrapolated solution, and what is known of its error."""
-
-    mean: TensorVariable
-    shapes: list[TensorVariable]  # whose squares sum to that of the error
-    correction: TensorVariable  # what extrapolation added to the finest solve
-    coarse: TensorVariable  # the solve with the scheme as it is
-    residual: TensorVariable
-
-
-def estimate(problem: PDAE, scheme: Scheme, times: Times) -> Estimate:
-    """The error at one time can vanish where the solver is wrong: where it changes sign, and at
-    every other step of an undamped oscillation. So the shapes are the errors one step before, at
-    the time, and one step after, as far as the grid goes. Their squares weigh 1, 2 and 1.
-    """
-    grid = grid_of(problem, scheme, times)
-    t, dt, first, last = grid.times, np.float64(scheme.dt), grid.points[0], grid.points[-1]
-    window = fold(pt.concatenate([pt.maximum(t - dt, first), t, pt.minimum(t + dt, last)], -1))
-    (coarse, _, finest), (rough, mean), residual = _halvings(problem, scheme, window, 3)
-    count = sizes(t)[-1]
-    before, now, after = ((..., slice(k * count, (k + 1) * count), slice(None)) for k in range(3))
-    weights = (before, 0.5), (now, 0.5**0.5), (after, 0.5)
-    shapes = [(mean - rough)[rows] * np.float64(weight) for rows, weight in weights]
-    return Estimate(mean[now], shapes, (mean - finest)[now], coarse[now], residual)
+    grid_of(problem, scheme, times)
+    if scheme.adaptive:
+        own, tight = (solution(problem, each, times) for each in (scheme, refined(scheme, 2)))
+        mean, residual = own if twice else tight
+        return Extrapolation(mean, tight[0] - own[0], residual)
+    paths, means, residual = halvings(problem, scheme, times, 2 + twice)
+    mean, residual = consistent(problem, times, means[-1], residual)
+    return Extrapolation(mean, means[-1] - (means[0] if twice else paths[-1]), residual)
 
 
 def without_noise(problem: PDAE) -> tuple[TensorVariable, TensorVariable]:
@@ -87,21 +84,23 @@ def solve_again(solve: Solve, factor: int, *, exact: bool) -> TensorVariable:
     if solve.role == "allowance":  # an extrapolant's error falls at least as fast as the scheme's
         return pt.constant(np.float64(factor) ** -solve.scheme.order)
     if exact:
-        return richardson(*arguments)[0]
+        return richardson(*arguments).mean
     if solve.role == "path":
         return solution(*arguments)[0]
-    twice = solve.role == "extrapolated" or solve.name is not None
-    return richardson(*arguments, twice=twice)[solve.role == "error"]
+    found = richardson(*arguments, twice=solve.role == "extrapolated" or solve.name is not None)
+    return found.error if solve.role == "error" else found.mean
 
 
 def extrapolate(
-    problem: PDAE, scheme: Scheme, times: Times
+    problem: PDAE, scheme: Scheme, times: Numbers
 ) -> tuple[TensorVariable, TensorVariable]:
     """Solve with dt and dt / 2, and return tensors (mean, error) of shape (*batch, time, state).
 
-    For a scheme of order q, error = (u(dt / 2) − u(dt)) / (2^q − 1) and mean = u(dt / 2) + error.
-    The error has a sign, and is that of u(dt / 2): once dt is small, the mean's is far less.
-    Between grid points, both solutions are interpolated by cubics.
+    For a scheme of order q, error = (u(dt / 2) − u(dt)) / (2^q − 1) and mean = u(dt / 2) + error,
+    moved onto any algebraic equations. The error has a sign, and is that of u(dt / 2): once dt is
+    small, the mean's is far less. Where a scheme interpolates between its steps, it takes cubics.
+
+    With tolerances, the mean is a solve at 1/32 of them, and the error is what that changed.
     """
     mean, error, _ = richardson(problem, scheme, times)
     recipe, real = recipe_of(None, problem, scheme), pytensor.config.floatX

@@ -7,86 +7,90 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._kernels.linking import Vector
-from pmpdae._ops.extrapolate import Times, estimate, richardson, without_noise
-from pmpdae._ops.integrate import solution
+from pmpdae._ops.estimate import around, horizon, steps_before, unpadded
+from pmpdae._ops.extrapolate import consistent, richardson, without_noise
 from pmpdae._ops.label import Label, Solve, recipe_of
-from pmpdae._problem.arrays import sizes
-from pmpdae._problem.evaluation import fold
+from pmpdae._problem.arrays import Numbers, Size, sizes
+from pmpdae._problem.evaluation import current_value, fold
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
-from pmpdae._schemes.base import Scheme
+from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.inputs import grid_of
 
-PIECES = 64  # of the fitted steps, on each of which a local factor is linear
-LOCAL = 0.5  # the standard deviation of a local factor; a shared one has 1
+PIECES = 16  # of the fitted steps, on each of which a local factor is linear
 # Row 0 of eta is shared by all times, and row k + 1 is the local factor at the start of piece k.
-# The columns multiply the error's three shapes, and the correction.
+# The columns multiply the error's four shapes.
 ETA_SHAPE = (PIECES + 2, 4)
-_SHARED = np.array([1.0, 1, 1, 0])  # the correction as a whole is known, and has been made
+SHARED, LOCAL = np.array([2.0, 2, 2, 1]), 0.5  # the factors' standard deviations
 
 
 def _factors(eta: TensorVariable, pieces: TensorVariable) -> TensorVariable:
     """(*batch, time, 4), where `pieces` tells how many pieces lie before each time."""
     knots = pt.arange(sizes(eta)[-2] - 1)
     hats = fold(pt.maximum(1 - abs(pieces[..., None] - knots), 0))
-    return eta[..., :1, :] * _SHARED + np.float64(LOCAL) * (hats @ eta[..., 1:, :])
+    return eta[..., :1, :] * SHARED + np.float64(LOCAL) * (hats @ eta[..., 1:, :])
 
 
-def perturbed(
+def _perturbed(
     problem: PDAE,
     scheme: Scheme,
-    times: Times,
+    times: TensorVariable,
     noise: TensorVariable,
     eta: TensorVariable,
-    fitted_steps: TensorVariable | int,
+    fitted_steps: Size,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """u and its worst constraint residual. `noise` is σ xi.
+    """u at unpadded times, and its worst constraint residual. `noise` is σ xi.
 
     The paper's noise is independent from step to step, and so averages out, while a solver's
     error keeps its sign. The factors eta on the estimated error's own shapes supply that part.
     All that is added to the mean is a difference of solutions, and so lies in ker B.
     """
-    mean, shapes, correction, coarse, residual = estimate(problem, scheme, times)
-    noisy, own_residual = solution(problem, scheme, times, noise, degree=3)
-    steps = pt.maximum(fitted_steps, 1).astype("float64")
-    factors = _factors(
-        eta,
-        (grid_of(problem, scheme, times).times - problem.t0)
-        / np.float64(scheme.dt)
-        * PIECES
-        / steps,
-    )
-    scaled = [factors[..., k, None] * each for k, each in enumerate([*shapes, correction])]
-    return mean + (noisy - coarse) + pt.add(*scaled), pt.maximum(residual, own_residual)
+    mean, shapes, residual = around(problem, scheme, times, noise)
+    steps = steps_before(times.astype("float64"), problem.t0, scheme)
+    factors = _factors(eta, steps * PIECES / pt.maximum(fitted_steps, 1).astype("float64"))
+    scaled = [factors[..., k, None] * each for k, each in enumerate(shapes)]
+    return consistent(problem, times, pt.add(mean, *scaled), residual)
+
+
+def padded_like(times: Numbers, table: TensorVariable) -> TensorVariable:
+    """A table (*batch, time, anything), with NaN where the times have it."""
+    padding = fold(pt.isnan(as_times(times))[..., None])
+    if (present := current_value(padding)) is not None and not present.any():
+        return table
+    return pt.switch(padding, np.array(np.nan, table.dtype), table)
 
 
 def continued(
-    solve: Solve, times: Vector, batch: tuple[int, ...], fitted_steps: int
+    solve: Solve, longer: Scheme, times: TensorVariable, steps: int, xi_shape: tuple[int, ...]
 ) -> tuple[TensorVariable, list[TensorVariable]]:
-    """A fitted trajectory at other times, and the standard normal inputs that it needs past its
-    fitted steps. Up to their end, it is the same function of time as in the fit."""
+    """A fitted trajectory at other times, and the standard normal inputs that it needs to go on
+    for `steps` of the scheme `longer`. As far as the fit went, it is the same function of time."""
     assert solve.eta is not None
-    problem, scheme = solve.problem, solve.scheme
-    end = problem.t0 + fitted_steps * scheme.dt
-    within = np.append(np.minimum(times, end), end)
-    u = perturbed(problem, scheme, within, solve.sigma * solve.xi, solve.eta, fitted_steps)[0]
-    steps = int(grid_of(problem, scheme, times).steps.data)
-    if steps <= fitted_steps:
-        return u[..., :-1, :], []
-    pieces = math.ceil(PIECES * steps / max(fitted_steps, 1)) - PIECES
-    shapes = (steps - fitted_steps, problem.n), (pieces, ETA_SHAPE[1])
+    (*batch, fitted, n), problem, scheme = xi_shape, solve.problem, solve.scheme
+    node = problem.t0 + fitted * scheme.dt if scheme.dt else scheme.points[fitted]
+    end = pt.minimum(horizon(problem, scheme, unpadded(solve.times, problem.t0)), np.float64(node))
+    t = unpadded(times, problem.t0)
+    within = pt.minimum(t, end)
+    within = pt.concatenate([within, pt.zeros_like(within[..., :1]) + end], -1).astype(t.dtype)
+    u = _perturbed(problem, scheme, fold(within), solve.sigma * solve.xi, solve.eta, fitted)[0]
+    beyond = t > end + 4 * np.finfo(t.dtype).eps * (abs(end) + abs(problem.t0))
+    if (present := current_value(beyond)) is not None and not present.any():
+        return padded_like(times, u[..., :-1, :]), []
+
+    pieces = math.ceil(PIECES * steps / max(fitted, 1)) - PIECES
+    shapes = (max(steps - fitted, 0), n), (max(pieces, 0), ETA_SHAPE[1])
     fresh = [pt.tensor(dtype="float64", shape=(*batch, *each)) for each in shapes]
     xi, eta = (pt.concatenate(x, -2) for x in zip((solve.xi, solve.eta), fresh, strict=True))
-    later = perturbed(problem, scheme, times, solve.sigma * xi, eta, fitted_steps)[0]
-    return pt.switch((times > end + 1e-9 * scheme.dt)[:, None], later, u[..., :-1, :]), fresh
+    noise = solve.sigma * xi * np.float64(noise_scale(scheme) / noise_scale(longer))
+    later = _perturbed(problem, longer, t, noise, eta, fitted)[0]
+    return padded_like(times, pt.switch(beyond[..., None], later, u[..., :-1, :])), fresh
 
 
 def labelled_extrapolation(
     name: str | None,
     problem: PDAE,
     scheme: Scheme,
-    times: Times,
+    times: Numbers,
     sigma: TensorVariable,
     xi: TensorVariable | None,
     eta: TensorVariable | None,
@@ -97,7 +101,9 @@ def labelled_extrapolation(
         xi, factors = without_noise(problem)[1], []
     else:
         steps, factors = grid_of(problem, scheme, times).steps, [eta]
-        u, residual = perturbed(problem, scheme, times, sigma * xi, eta, steps)
+        filled = unpadded(times, problem.t0)
+        u, residual = _perturbed(problem, scheme, filled, sigma * xi, eta, steps)
+        u = padded_like(times, u)
     label = Label("extrapolated", recipe_of(name, problem, scheme))
     u = label(u, as_times(times), sigma, xi, *parts_of(problem).tensors, *factors)
     return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)

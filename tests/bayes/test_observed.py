@@ -51,7 +51,8 @@ def live(rate, readings):
     first, second = 2 * middle - coarse, 2 * fine - middle
     square = np.append(second - first, second[-1] - first[-1]) ** 2
     count = np.isfinite(readings).sum()
-    error = np.sqrt(count * np.convolve(square, [0.25, 0.5, 0.25], "valid"))[:, None] * [1, 1]
+    left, made = np.convolve(square, [0.25, 0.5, 0.25], "valid"), (second - fine)[1:] ** 2
+    error = np.sqrt(count * (left + made * np.sqrt(left / (left + made))))[:, None] * [1, 1]
     return np.sin(TIMES)[:, None] / 2 + second[1:, None] * [1, -1], error
 
 
@@ -153,7 +154,7 @@ def test_an_undamped_oscillation_counts_as_error_at_even_steps():
 def test_the_error_holds_where_stiffness_lowers_the_order():
     problem = pmpdae.PDAE(np.diag([1e4, 0]), f=lambda t, u: [0, u[0]], u0=[1.0, 0])
     mean, error = prediction(problem, pmpdae.ExponentialRK2(0.125), [1.0], H=1)
-    assert 0.9 < abs(mean - 1e-4) / error < 1.1
+    assert 0.8 < abs(mean - 1e-4) / error < 1
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
