@@ -14,59 +14,35 @@ from numpy.typing import NDArray
 
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data
 from pmpdae._check import reweighting
+from pmpdae._check.convergence import NEGLIGIBLE, distance, find_reference, sufficient_factor
 from pmpdae._check.refinement import Densities
 from pmpdae._check.reweighting import Sample
+from pmpdae._check.solvers import Solver
 from pmpdae._check.solves import all_solves, has_unlabelled_solve
-from pmpdae._check.verdict import Comparison, StepCheck, judge
-from pmpdae._kernels.linking import Matrix, Vector
+from pmpdae._check.verdict import Comparison, Outcome, StepCheck, judge
+from pmpdae._kernels.linking import Vector
 from pmpdae._ops.label import Solve
-from pmpdae._problem.pdae import parts_of
 from pmpdae._solver.solve import entropy_of, require_count
 
 type Draws = tuple[NDArray[np.intp], ...]  # chains, and the draws in them
 
 FEWEST_DRAWS = 40
 PROBES = 12  # points at which two densities are compared
-FINEST = 64  # the most that a step is divided by, before it is halved once more
 BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
-NEGLIGIBLE = 0.12  # a shift that a refit should stay within
 _OTHER_STEPS = {"accepted", "nstep_in", "p_jump"}  # statistics of samplers beside NUTS
 
 
-def _distance(one: Vector, other: Vector) -> float:
-    """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
-    both = np.isfinite(one) & np.isfinite(other)
-    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > 0.7 else math.inf
-
-
-def _reference_factor(densities: Densities, probes: Matrix, jumps: bool) -> tuple[int, bool]:
-    """How far to divide the step for a solve as good as exact, and whether that was reached.
-
-    Several halvings in a row can move a jump to the same grid point, and agree on a wrong result.
-    """
-    finest = densities.exact(FINEST)(probes) if jumps else None
-    fitted, factor = densities.finer(1)(probes), 2
-    coarse = densities.exact(factor)(probes)
-    while factor < FINEST:
-        fine = densities.exact(2 * factor)(probes)
-        best = fine if finest is None else finest
-        if _distance(coarse, best) < max(0.05, 0.1 * _distance(fitted, best)):
-            return factor, True
-        factor, coarse = 2 * factor, fine
-    return factor, False
-
-
-def _candidates(densities: Densities, factor: int, rng: Any) -> Iterator[Sample]:
+def _candidates(densities: Densities, solver: Solver, rng: Any) -> Iterator[Sample]:
     """Ever costlier attempts at the exact solver's posterior."""
-    exact, draws = densities.exact(factor), densities.points
+    exact, draws = densities.at(solver), densities.points
     few = slice(None, None, len(draws) // PROBES)
     movable = densities.continuous.all()
-    if not movable or _distance(exact(draws[few]), densities.fitted[few]) < 1.2:
+    if not movable or distance(exact(draws[few]), densities.fitted[few]) < 1.2:
         yield reweighting.weighted(draws, exact(draws) - densities.fitted, paired=True)
     if not movable:
         return
     # For a few parameters, differences cost less than building the gradient.
-    slope = densities.exact_slope(factor) if draws.shape[1] > 3 else None
+    slope = densities.slope(solver) if draws.shape[1] > 3 else None
     yield from reweighting.relocated(exact, slope, draws, rng)
     if slope and draws.shape[1] <= 2000:  # a covariance must fit
         points = reweighting.moved(slope, draws)
@@ -105,24 +81,6 @@ def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
     if sample.rough:
         width[:] = np.nan
     return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
-
-
-def _sufficient_factor(
-    densities: Densities, reference: int, probes: Matrix, order: float
-) -> tuple[float, float]:
-    """By how much to divide the step for the schemes to agree with the reference, and the order
-    that they show on the way, which stiffness may have lowered."""
-    exact, factor = densities.exact(2 * reference)(probes), 1
-    first = distance = _distance(densities.finer(1)(probes), exact)
-    # Past four times the reference, the order tells more than the reference does.
-    while distance > NEGLIGIBLE and factor < 4 * reference:
-        factor *= 2
-        if factor > 2 * reference:  # the reference must stay ahead
-            exact = densities.exact(factor)(probes)
-        distance = _distance(densities.finer(factor)(probes), exact)
-    if factor > 1 and 0 < distance < first < math.inf:
-        order = min(max(math.log(first / distance, factor), 1), order)
-    return factor * np.clip(distance / NEGLIGIBLE, 1, 1e5) ** (1 / order), order
 
 
 def _doubt_about_chains(fit: Any) -> str | None:
@@ -164,7 +122,7 @@ def _doubt_about_model(densities: Densities, idata: xr.DataTree, chosen: Draws) 
     if recorded is not None and densities.continuous.all():
         # Numbers in a model that was built again are stored nowhere, but they leave this trace.
         rounding = 1e-5 if pytensor.config.floatX == "float32" else 1e-12
-        if _distance(recorded, densities.whole) > 0.05 + rounding * np.abs(recorded).max():
+        if distance(recorded, densities.whole) > 0.05 + rounding * np.abs(recorded).max():
             return (
                 "the model's log density differs from the one that was sampled, so put back any "
                 "data or priors that have changed since"
@@ -172,36 +130,34 @@ def _doubt_about_model(densities: Densities, idata: xr.DataTree, chosen: Draws) 
     return None
 
 
-def _estimate(
-    densities: Densities, fit: Any, solves: list[Solve], rng: Any
-) -> tuple[Comparison | None, float, str | None]:
-    """The comparison, the factor by which to divide the step, and any doubt about them."""
+def _estimate(densities: Densities, fit: Any, solves: list[Solve], rng: Any) -> Outcome:
     spaced = densities.points[:: len(densities.points) // PROBES]
-    jumps = any(parts_of(each.problem).has_switches for each in solves)
-    reference, converged = _reference_factor(densities, spaced, jumps)
-    if not converged:
-        return None, FINEST, f"the solution fails or still changes at 1/{2 * FINEST} of the step"
+    if (reference := find_reference(densities, spaced)) is None:
+        return Outcome(
+            doubt="the solution fails or still changes at Radau's tightest tolerances, so look at "
+            "pmpdae.solve with Radau() for some draws"
+        )
 
-    sample = _best(_candidates(densities, reference, rng))
+    sample = _best(_candidates(densities, reference.cheap, rng))
     comparison = _compare(densities, sample, fit) if sample else None
     doubt = None
     if sample and sample.sound:
         if comparison and comparison.status == "ok":
-            return comparison, 1, None
+            return Outcome(comparison)
         spaced = sample.points[rng.choice(len(sample.points), PROBES, False, sample.weights)]
     elif sample and sample.rough and comparison and np.abs(comparison.shift).max() > BEYOND_DOUBT:
         spaced = sample.points[:: len(sample.points) // PROBES]
     else:
         doubt = "an exact solver's posterior is too unlike this one to be estimated from its draws"
     nominal = min(each.scheme.order for each in solves)
-    factor, order = _sufficient_factor(densities, reference, spaced, nominal)
+    factor, order, stalled = sufficient_factor(densities, reference, spaced, nominal)
     powers = [each.scheme.p or order for each in solves if each.xi.type.shape[-2] != 0]
     if powers and comparison and sample and sample.sound:
         # Noise weighs the data differently, and so moves a mean by about the spread that it adds.
         # That falls as dt^p, or no faster than the solver's error if σ is calibrated again.
         added = math.sqrt(max(comparison.width.max() ** 2 - 1, 0.0))
         factor = max(factor, (added / (1.5 * NEGLIGIBLE)) ** (1 / min(*powers, order)))
-    return comparison, max(factor, 2), doubt
+    return Outcome(comparison, max(factor, 2), doubt, stalled)
 
 
 def check_step(
@@ -210,9 +166,9 @@ def check_step(
     """Estimate how far the posterior would move if the solver were exact, without sampling again.
 
     It serves any model with a `Trajectory`, an `Observed`, `integrate` or `extrapolate`, whatever
-    the likelihood. Posterior draws are solved again at finer steps, without noise, and reweighted.
-    If that posterior lies too far off for weights, it is sought out first. One that lies in
-    another mode altogether goes unseen.
+    the likelihood. Posterior draws are solved again without noise, as accurately as an independent
+    adaptive solve confirms, and reweighted. If that posterior lies too far off for weights, it is
+    sought out first. One that lies in another mode altogether goes unseen.
 
     The outcome is also stored in `idata`, as the group `step_check`.
 
@@ -225,7 +181,7 @@ def check_step(
     Returns
     -------
     StepCheck
-        With `.ok`, `.shift`, `.suggested_dt` and more. Print it for the verdict.
+        With `.ok`, `.shift`, `.suggested_scheme` and more. Print it for the verdict.
     """
     posterior, model = posterior_of(idata), model_of(model, "check_step")
     require_count("draws", draws, FEWEST_DRAWS)
@@ -243,9 +199,9 @@ def check_step(
     fit = np.concatenate([each.reshape(*samples, -1) for each in values], axis=2).astype(float)
     solves = densities.solves or all_solves(graphs)
     doubt = _doubt_about_chains(fit) or _doubt_about_model(densities, idata, chosen)
-    found = (None, 1, doubt) if doubt else _estimate(densities, fit, solves, rng)
+    found = Outcome(doubt=doubt) if doubt else _estimate(densities, fit, solves, rng)
 
     first = posterior[[each.name for each in densities.parameters]].isel(chain=0, draw=0, drop=True)
-    result = judge(first, solves, *found)
+    result = judge(first, solves, found)
     idata["step_check"] = xr.DataTree(result._dataset)
     return result

@@ -1,4 +1,4 @@
-"""A model's log density, with its solves as they were fitted or at finer steps."""
+"""A model's log density, with its solves as they were fitted or by another solver."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -20,6 +20,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._check.reweighting import Density, Slope
+from pmpdae._check.solvers import Solver
 from pmpdae._check.solves import (
     all_solves,
     has_unlabelled_solve,
@@ -27,7 +28,6 @@ from pmpdae._check.solves import (
     replace_solves,
 )
 from pmpdae._kernels.linking import Matrix, Vector
-from pmpdae._ops.extrapolate import solve_again
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
@@ -86,7 +86,7 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
 def _stand_in(solve: Solve) -> Variable:
     """A tensor that depends on all that the solve does, but for its noise."""
     tensors = [each for each in parts_of(solve.problem).tensors if isinstance(each, TensorVariable)]
-    return pt.add(solve.value.type(), *(each.sum() for each in tensors))
+    return pt.add(solve.value.type(), *(each.sum() for each in [solve.times, *tensors]))
 
 
 class Densities:
@@ -144,7 +144,7 @@ class Densities:
         totals = [rejecting(pt.add(*each)) for each in (self._terms, terms.values())]
         fitted = _lean(model.value_vars, totals)
         self.fitted, self.whole = np.transpose([fitted(*draw) for draw in draws])
-        self.exact, self.finer = cache(self._exact), cache(self._finer)
+        self.at = cache(self._at)
 
     def _split(self, point: Vector) -> list[Any]:
         parts = np.split(point, np.cumsum(self._sizes)[:-1])
@@ -158,9 +158,9 @@ class Densities:
         rows = [self._untransform(*self._split(each)) for each in points]
         return np.array([np.concatenate([np.ravel(x) for x in row]) for row in rows], float)
 
-    def _graph(self, factor: int, *, exact: bool) -> Variable:
+    def _graph(self, solver: Solver) -> Variable:
         def again(solve: Solve) -> Variable:
-            return self._like(solve, solve_again(solve, factor, exact=exact))
+            return self._like(solve, solver(solve))
 
         return rejecting(pt.add(*replace_solves(self._terms, again)))
 
@@ -184,17 +184,13 @@ class Densities:
 
         return lambda points: np.fmax([value(each) for each in points], -np.inf)
 
-    def _exact(self, factor: int) -> Density:
-        """With each solve extrapolated from dt / factor and half that, and taken as exact."""
-        return self._density(self._graph(factor, exact=True))
+    def _at(self, solver: Solver) -> Density:
+        """With this solver's result in the place of each solve's."""
+        return self._density(self._graph(solver))
 
-    def _finer(self, factor: int) -> Density:
-        """With each solve as it is, but at dt / factor and without noise."""
-        return self._density(self._graph(factor, exact=False))
-
-    def exact_slope(self, factor: int) -> Slope | None:
-        """`exact` at one point with its gradient, or None if the model has none."""
-        graph = self._graph(factor, exact=True)
+    def slope(self, solver: Solver) -> Slope | None:
+        """The same at one point with its gradient, or None if the model has none."""
+        graph = self._graph(solver)
         try:
             slopes = pytensor.grad(graph, self._inputs, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):

@@ -9,6 +9,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor.blockwise import Blockwise
 
+from pmpdae._kernels.contract import TO_TIMES
 from pmpdae._ops.integrate_op import Integrate
 from pmpdae._ops.label import Label, Solve, find_solves
 
@@ -29,14 +30,18 @@ def all_solves(outputs: Sequence[Variable]) -> list[Solve]:
 
 
 def has_unlabelled_solve(outputs: Sequence[Variable]) -> bool:
-    """Whether they rest on a solve that cannot be repeated, as one under `vectorize_graph`."""
+    """Whether they rest on a solve that cannot be repeated, as one under `vectorize_graph`.
+
+    A steady state or a projection has no step, and so does not count.
+    """
 
     def sources(x: Variable) -> list[Variable]:
         return x.owner.inputs[isinstance(x.owner.op, Label) :] if x.owner else []
 
     for node in {x.owner for x in walk(outputs, sources) if x.owner}:
         graph = _inner_graph(node)
-        if isinstance(node.op, Integrate) or (graph and has_unlabelled_solve(graph.outputs)):
+        stepped = isinstance(node.op, Integrate) and node.op.program.goal == TO_TIMES
+        if stepped or (graph and has_unlabelled_solve(graph.outputs)):
             return True
     return False
 

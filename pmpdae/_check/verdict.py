@@ -1,14 +1,15 @@
 """The outcome of a step check, in numbers and in words."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pmpdae._kernels.linking import Vector
 from pmpdae._ops.label import Solve
+from pmpdae._schemes.base import FINEST_RTOL, Scheme, mean_step, refined
 
 type Status = Literal["ok", "wide", "biased", "unreliable"]
 
@@ -41,6 +42,28 @@ class Comparison:
         return "wide" if self.width.max() > WIDE else "ok"
 
 
+class Outcome(NamedTuple):
+    comparison: Comparison | None = None
+    factor: float = 1  # the least to divide the steps by
+    doubt: str | None = None
+    stalled: bool = False  # whether finer steps came no nearer to the exact solution
+
+    @property
+    def halved(self) -> int:
+        """The factor as a power of two, which keeps every grid point."""
+        return 1 << math.ceil(math.log2(self.factor))
+
+
+class _Words(NamedTuple):
+    subject: str
+    good: str
+    bad: str
+
+
+_STEP = _Words("The step", "is fine", "is too coarse")
+_TOLERANCES = _Words("The tolerances", "are fine", "are too loose")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class StepCheck:
     """The result of `check_step`.
@@ -60,7 +83,12 @@ class StepCheck:
     suggested_dt : float
         A step at which the solver no longer matters; the present one, if that is so already.
         With several steps in the model it replaces the smallest, and the others shrink alike.
+        For a grid it is the mean step, and with tolerances NaN.
     verdict : str
+    suggested_rtol : float
+        The same for the tightest rtol, or NaN without tolerances. atol shrinks alike.
+    suggested_scheme : scheme
+        With that step, grid or tolerances, to refit with.
     """
 
     status: Status
@@ -68,6 +96,8 @@ class StepCheck:
     width: dict[str, Any]
     suggested_dt: float
     verdict: str
+    suggested_rtol: float = math.nan
+    suggested_scheme: Scheme | None = None
     _dataset: xr.Dataset = field(default_factory=xr.Dataset)
 
     @property
@@ -97,10 +127,11 @@ def _entry(template: xr.Dataset, place: Any) -> str:
     raise IndexError(place)
 
 
-def _finding(template: xr.Dataset, found: Comparison) -> str:
+def _finding(template: xr.Dataset, found: Comparison, words: _Words) -> str:
+    good, bad = f"{words.subject} {words.good}", f"{words.subject} {words.bad}"
     largest = f"{np.abs(found.shift).max():.2f} posterior standard deviations"
     if found.status == "ok":
-        return f"The step is fine: an exact solver would move no parameter by more than {largest}."
+        return f"{good}: an exact solver would move no parameter by more than {largest}."
     if found.status == "wide":
         return (
             "The posterior is honest, but wider than it need be: with an exact solver, that of "
@@ -109,49 +140,81 @@ def _finding(template: xr.Dataset, found: Comparison) -> str:
         )
     if found.excess.max() <= 1:
         return (
-            "The step is too coarse, and the posterior overconfident: with an exact solver, that "
+            f"{bad}, and the posterior overconfident: with an exact solver, that "
             f"of {_entry(template, found.width.argmin())} would be {1 / found.width.min():.1f} "
             "times wider."
         )
     worst = (np.abs(found.shift) * (found.excess > 1)).argmax()
     return (
-        "The step is too coarse, and the posterior biased: an exact solver would move "
+        f"{bad}, and the posterior biased: an exact solver would move "
         f"{_entry(template, worst)} {'up' if found.shift[worst] > 0 else 'down'} by "
         f"{abs(found.shift[worst]):.1f} posterior standard deviations."
     )
 
 
-def judge(
-    template: xr.Dataset,
-    solves: list[Solve],
-    found: Comparison | None,
-    factor: float,
-    doubt: str | None,
-) -> StepCheck:
-    """`template` is one draw of the parameters, and `factor` the least to divide the steps by."""
+def _suggestion(scheme: Scheme, factor: int) -> Scheme:
+    if scheme.rtol is None or factor == 1:
+        return refined(scheme, factor)
+    rtol = max(float(f"1e{math.floor(math.log10(scheme.rtol / factor**5))}"), FINEST_RTOL)
+    return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+
+
+def _change(scheme: Scheme, factor: int) -> str:
+    new = _suggestion(scheme, factor)
+    if scheme.dt is not None:
+        return f"dt = {new.dt:.10g} in place of {scheme.dt:.10g}"
+    if scheme.rtol is None:
+        return f"each of the grid's {scheme.points.size - 1} steps divided by {factor}"
+    atol = "atol smaller alike" if np.ndim(new.atol) else f"atol = {new.atol:.3g}"
+    return f"rtol = {new.rtol:.3g} in place of {scheme.rtol:.3g}, and {atol}"
+
+
+def _advice(status: Status, solves: list[Solve], schemes: list[Scheme], outcome: Outcome) -> str:
+    changes = " and ".join(dict.fromkeys(_change(each, outcome.halved) for each in schemes))
+    advice = {
+        "wide": f" For a sharper one, refit with {changes}.",
+        "biased": f" Refit with {changes}.",
+        "unreliable": f" Try {changes}, and check again.",
+    }[status]
+    if outcome.stalled:
+        return advice + (
+            " That may not suffice, since three halvings came no nearer to the exact "
+            "solution. If f or g holds a narrow pulse, stop on its peak with an Event that adds "
+            "zeros, or drop smooth=True from its table; and let Radau() choose the steps."
+        )
+    if outcome.halved >= 8 and any(x.role == "path" and x.scheme.order == 1 for x in solves):
+        advice += " A scheme of higher order, such as Radau, usually needs far fewer steps."
+    return advice
+
+
+def judge(template: xr.Dataset, solves: list[Solve], outcome: Outcome) -> StepCheck:
+    """`template` is one draw of the parameters."""
+    found, doubt = outcome.comparison, outcome.doubt
     if found is None:
         found = Comparison(*np.full((3, sum(each.size for each in template.values())), np.nan))
     elif found.status == "unreliable" and not doubt:
         doubt = "the trace has too few effective draws to measure a shift, so sample for longer"
     status = "unreliable" if doubt else found.status
 
-    # A power of two keeps every grid point.
-    factor, steps = 2 ** math.ceil(math.log2(factor)), [each.scheme.dt for each in solves]
-    advice = " and ".join(
-        f"dt = {dt / factor:.10g} in place of {dt:.10g}" for dt in sorted(set(steps))
+    used = dict.fromkeys(each.scheme for each in solves)
+    fixed = sorted((each for each in used if not each.adaptive), key=mean_step)
+    adaptive = sorted((each for each in used if each.adaptive), key=lambda each: each.rtol or 0)
+    words = _TOLERANCES if adaptive and not fixed else _STEP
+    verdict = (
+        f"{words.subject} could not be checked: {doubt}."
+        if doubt
+        else _finding(template, found, words)
     )
-    verdict = f"The step could not be checked: {doubt}." if doubt else _finding(template, found)
-    if factor > 1:
-        verdict += {
-            "wide": f" For a sharper one, refit with {advice}.",
-            "biased": f" Refit with {advice}.",
-            "unreliable": f" Try {advice}, and check again.",
-        }[status]
-    if factor >= 8 and any(each.role == "path" and each.scheme.order == 1 for each in solves):
-        verdict += " A second-order scheme, or Observed, usually needs far fewer steps."
+    if outcome.halved > 1:
+        verdict += _advice(status, solves, fixed + adaptive, outcome)
 
-    shift, suggested = _by_name(template, found.shift), min(steps, default=math.nan) / factor
+    steps, tolerances = ([_suggestion(x, outcome.halved) for x in y[:1]] for y in (fixed, adaptive))
+    dt = mean_step(steps[0]) if steps else math.nan
+    rtol = (tolerances[0].rtol if tolerances else None) or math.nan
+    shift, width = _by_name(template, found.shift), _by_name(template, found.width)
     dataset = template.copy(data=shift)
     ok = int(status in ("ok", "wide"))
-    dataset.attrs = {"status": status, "ok": ok, "verdict": verdict, "suggested_dt": suggested}
-    return StepCheck(status, shift, _by_name(template, found.width), suggested, verdict, dataset)
+    dataset.attrs = {"status": status, "ok": ok, "verdict": verdict, "suggested_dt": dt}
+    dataset.attrs |= {"suggested_rtol": rtol} if adaptive else {}
+    scheme = next(iter(steps + tolerances), None)
+    return StepCheck(status, shift, width, dt, verdict, rtol, scheme, dataset)

@@ -1,4 +1,4 @@
-"""The user's `g`, parted from what it captures."""
+"""Functions of time, such as the user's `g`, parted from what they capture."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
-from pytensor.graph.traversal import truncated_graph_inputs
+from pytensor.graph.traversal import toposort, truncated_graph_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,3 +24,16 @@ class Closure:
 
     def __call__(self, t: Variable) -> list[Any]:
         return self.graph.bind([t, *self.captured])
+
+
+def of_time_alone(t: Variable, u: Variable, graphs: Sequence[Variable | None]) -> list[Variable]:
+    """The largest parts of the graphs that follow t, but not u."""
+    outputs = [each for each in graphs if each is not None]
+    timed, stateful, used = {t}, {u}, list(outputs)
+    for node in toposort(outputs):
+        if not stateful.isdisjoint(node.inputs):
+            stateful.update(node.outputs)
+            used += node.inputs
+        elif not timed.isdisjoint(node.inputs):
+            timed.update(node.outputs)
+    return [each for each in dict.fromkeys(used) if each in timed and each is not t]

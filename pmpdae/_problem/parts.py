@@ -35,6 +35,7 @@ class Parts:
     schedule: TensorVariable  # of the events
     amounts: TensorVariable
     g: Closure  # for checks: g, and then a lookup in each table that is read at a known time
+    forcing: Closure  # for the step check: the parts of all functions that follow t alone
 
     core_ndims: ClassVar = (1, 1, 1, 1, 1, 1, 1, 2, 2, 1)  # of `batched`
 
@@ -80,7 +81,7 @@ class Parts:
     @property
     def tensors(self) -> list[Variable]:
         """All that ties the problem to a model."""
-        return [*self.numbers, *self.g.captured]
+        return [*self.numbers, *self.g.captured, *self.forcing.captured]
 
     def on(self, tensors: Sequence[Variable | ArrayLike]) -> "Parts":
         """The same on other `tensors`, or on their values."""
@@ -99,7 +100,8 @@ class Parts:
             u0=u0,
             schedule=schedule,
             amounts=amounts,
-            g=replace(self.g, captured=tuple(captured)),
+            g=replace(self.g, captured=tuple(captured[: len(self.g.captured)])),
+            forcing=replace(self.forcing, captured=tuple(captured[len(self.g.captured) :])),
         )
 
 

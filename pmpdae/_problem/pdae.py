@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._kernels.linking import Vector
 from pmpdae._problem import checks
 from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_single, is_symbolic
-from pmpdae._problem.closure import Closure
+from pmpdae._problem.closure import Closure, of_time_alone
 from pmpdae._problem.evaluation import current_value, is_fixed, probe, shape_of, unknowns
 from pmpdae._problem.event import Event, in_order, schedule
 from pmpdae._problem.functions import Traced, split_functions
@@ -136,9 +136,10 @@ class PDAE:
             matrices = matrices[0], checks.still_singular(*matrices[1:], algebra), matrices[2]
 
         closure = Closure.of(t, [target, *_table_lookups(t, [target, traced.f])])
+        forcing = Closure.of(t, of_time_alone(t, u, [target, traced.f, *traced.triggers]))
         parts = Parts(
             self.t0, bool(project_u0), 0.0, functions, structure, *matrices, *functions.vectors,
-            start, *schedule(events, n, self.t0), closure,
+            start, *schedule(events, n, self.t0), closure, forcing,
         )  # fmt: skip
         sources = [x for x in ancestors(parts.tensors) if isinstance(x, SharedVariable)]
         single = is_single([u0, B, g, *sources, *unknowns(parts.tensors)])

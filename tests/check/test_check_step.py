@@ -288,8 +288,8 @@ def test_soil_at_one_hour(Scheme, ok):
     np.testing.assert_allclose(check.shift["kappa"], expected, atol=0.2)
 
 
-@pytest.mark.parametrize("jump, ok", [(0.5, True), (0.505, False)])
-def test_a_jump_that_several_halvings_misplace_alike(jump, ok):
+@pytest.mark.parametrize("jump", [0.5, 0.505])
+def test_a_jump_passes_on_the_grid_and_off_it(jump):
     times = np.linspace(0.1, 2, 20)
     y = (1 - np.exp(-np.minimum(times, jump))) * np.exp(-np.maximum(times - jump, 0))
     with pm.Model() as model:
@@ -298,9 +298,9 @@ def test_a_jump_that_several_halvings_misplace_alike(jump, ok):
         pmpdae.Observed("y", heater, pmpdae.Midpoint(0.1), times, noise_sd=0.002, observed=y)
     fitted = value(model["y_mean"], {power: 1.0})[:, 0]
     mean, sd = fitted @ y / (fitted @ fitted), 0.002 / np.linalg.norm(fitted)
-    assert (abs(mean - 1) < sd) == ok
+    assert abs(mean - 1) < 0.01 * sd
     idata = trace(power=np.random.default_rng(0).normal(mean, sd, 1000))
-    assert pmpdae.check_step(idata, model).ok == ok
+    assert pmpdae.check_step(idata, model).ok
 
 
 def test_a_hyperprior_on_sigma_is_no_parameter():

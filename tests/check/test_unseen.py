@@ -108,3 +108,53 @@ def test_a_change_that_only_the_log_density_shows(sampled):
     check = pmpdae.check_step(bare, warm(readings=290.001 + Y))
     assert check.status == "unreliable"
     assert "differs from the one that was sampled" in check.verdict
+
+
+WIDTH = 1e-4
+PULSES = {  # each of area 1, at t = 0.3137 and nowhere else before t = 1
+    "table": pmpdae.interpolate(
+        [0, 0.3137 - WIDTH, 0.3137, 0.3137 + WIDTH, 2], [0, 0, 1 / WIDTH, 0, 0], smooth=True
+    ),
+    "bell": lambda t: np.exp(-(((t - 0.3137) / WIDTH) ** 2)) / (WIDTH * np.pi**0.5),
+    "periodic": lambda t: np.exp(2 * (np.cos(t - 0.3137) - 1) / WIDTH**2) / (WIDTH * np.pi**0.5),
+}
+
+
+@pytest.mark.parametrize(
+    ("pulse", "scheme"),
+    [
+        ("table", pmpdae.Midpoint(0.25)),
+        ("bell", pmpdae.Radau()),
+        ("periodic", pmpdae.Radau(0.25)),
+    ],
+)
+def test_a_pulse_that_every_halving_steps_over(pulse, scheme):
+    def loglik(dt):
+        dose = 0.05 * (TIMES > 0.3137) * euler(RATES, 0, TIMES - 0.3137)
+        return stats.norm.logpdf(Y, euler(RATES, 0) + dose * (dt == 0), 0.005)
+
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate")
+        problem = pmpdae.PDAE(f=lambda t, u: 0.05 * PULSES[pulse](t) - rate * u, u0=[1.0])
+        normal(pmpdae.integrate(problem, scheme, TIMES)[:, 0])
+    draws, shift = on_grid(loglik, 1)
+    check = pmpdae.check_step(trace(rate=draws), model, draws=60)
+    assert check.status == "biased"
+    assert check.shift["rate"] == pytest.approx(shift, rel=0.1)
+    assert "narrow pulse" in check.verdict
+
+
+def test_a_missed_pulse_at_an_unknown_time_and_its_remedy():
+    def check(stop):
+        with pm.Model() as model:
+            rate, lag = pm.LogNormal("rate"), pm.Normal("lag", 0, 0.01)
+            events = [pmpdae.Event([0.3137 + lag], [0.0])] * stop
+            problem = pmpdae.PDAE(
+                f=lambda t, u: 0.05 * PULSES["bell"](t - lag) - rate * u, u0=[1.0], events=events
+            )
+            normal(pmpdae.integrate(problem, pmpdae.Radau(), TIMES)[:, 0])
+        lags = np.random.default_rng(1).normal(0, 0.01, 2000)
+        return pmpdae.check_step(trace(rate=draws_at(0)[0], lag=lags), model, draws=60)
+
+    assert not check(False).ok
+    assert check(True).status == "ok"

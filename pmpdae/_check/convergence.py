@@ -1,0 +1,76 @@
+"""Which solver is as good as exact, and how fine the model's own must be to come near it."""
+
+import math
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pmpdae._check.refinement import Densities
+from pmpdae._check.solvers import WITNESSES, Finer, Solver, Witness
+from pmpdae._kernels.linking import Matrix, Vector
+
+NEGLIGIBLE = 0.12  # a shift that a refit should stay within
+_EXTRAPOLANTS = [Finer(factor, exact=True) for factor in (2, 4, 8)]
+FINEST = 64  # the most that a step is divided by; from there on, its order tells
+
+
+class Reference(NamedTuple):
+    witness: Witness
+    cheap: Solver  # the cheapest that agrees with it
+
+
+class Remedy(NamedTuple):
+    factor: float  # by which to divide the steps
+    order: float  # that the schemes show on the way, which stiffness may have lowered
+    stalled: bool  # whether three halvings brought them no nearer
+
+
+def distance(one: Vector, other: Vector) -> float:
+    """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
+    both = np.isfinite(one) & np.isfinite(other)
+    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > 0.7 else math.inf
+
+
+def find_reference(densities: Densities, probes: Matrix) -> Reference | None:
+    """A witness counts once a second solver agrees with it. Halvings of one scheme are never
+    trusted for agreeing with each other: they may all miss a pulse, or take a wrong root."""
+
+    @cache
+    def values(solver: Solver) -> Vector:
+        return densities.at(solver)(probes)
+
+    def agree(solver: Solver, witness: Solver) -> bool:
+        one, best = values(solver), values(witness)
+        error = distance(values(Finer(1)), best)
+        alike = np.array_equal(np.isfinite(one), np.isfinite(best))
+        return alike and distance(one, best) < max(0.05, 0.1 * error if error < math.inf else 0)
+
+    for k, witness in enumerate(WITNESSES):
+        if distance(values(witness), values(witness)):  # it fails at many draws
+            return None
+        for solver in _EXTRAPOLANTS:
+            with suppress(ValueError, MemoryError):  # so many steps are refused
+                if agree(solver, witness):
+                    return Reference(witness, solver)
+        if k and agree(WITNESSES[k - 1], witness):
+            return Reference(witness, witness)
+    return None
+
+
+def sufficient_factor(
+    densities: Densities, reference: Reference, probes: Matrix, order: float
+) -> Remedy:
+    best = WITNESSES[min(WITNESSES.index(reference.witness) + 1, len(WITNESSES) - 1)]
+    exact, factor, stalled = densities.at(best)(probes), 1, False
+    first = error = distance(densities.at(Finer(1))(probes), exact)
+    with suppress(ValueError, MemoryError):  # so many steps are refused
+        # Once the error has fallen for three halvings, the order tells the rest.
+        while error > NEGLIGIBLE and factor < (8 if error < first / 4 < math.inf else FINEST):
+            error, factor = distance(densities.at(Finer(2 * factor))(probes), exact), 2 * factor
+            stalled |= factor >= 8 and error > first / 2
+    if factor > 1 and 0 < error < first < math.inf:
+        order = min(max(math.log(first / error, factor), 1), order)
+    rest = 1 if stalled else np.clip(error / NEGLIGIBLE, 1, 1e5) ** (1 / order)
+    return Remedy(factor * rest, order, stalled)

@@ -1,0 +1,137 @@
+"""The times at which a function of time may hide a narrow feature.
+
+No sampling of a pulse is sure to hit it. But a formula makes a narrow pulse from parts that vary
+slowly: exp(−((t − c) / w)²) peaks where t − c vanishes, and sin(t)¹⁰⁰⁰ where the sine turns. So the
+landmarks are the zeros and turning points of each part of the formula, and its tables' knots.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FrozenFunctionGraph
+from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+
+from pmpdae._kernels.linking import Matrix, Vector
+from pmpdae._problem.evaluation import interpreter
+from pmpdae._problem.table import Lookup
+
+# As shares of the span. The early ones serve formulas in log t.
+_SAMPLES = np.union1d(np.linspace(0, 1, 1025), np.geomspace(1e-12, 1e-3, 40))
+_ZOOMS = 1e-4, 3e-6  # the distances from each landmark at which further rounds sample
+_APART = 1e-10
+MOST_ENTRIES = 256  # of a larger array, so many are followed
+_AT_ONCE = 128  # times, which bounds the memory for a field
+
+type Sampler = Callable[..., list[NDArray[np.float64]]]
+_ZERO = pt.constant(np.zeros(1))
+
+
+@cache
+def _sampler(graph: FrozenFunctionGraph) -> Sampler:
+    """(times, *captured) → each part's values over time, and the levels that matter for it."""
+    t, *captured = inputs = [each.type() for each in graph.inputs]
+    moving, levels = {t}, []
+    for node in toposort(graph.bind(inputs)):
+        if not moving.isdisjoint(node.inputs):
+            moving.update(node.outputs)
+            x = node.outputs[0]
+            if isinstance(x.type, pt.TensorType) and x.dtype.startswith("float"):
+                levels.append((x, _ZERO))
+            if isinstance(node.op, Lookup) and node.op.smooth:
+                levels.append((node.inputs[2], node.inputs[0]))
+    times = pt.dvector()
+    parts = vectorize_graph([x + t.zeros_like() for x, _ in levels], {t: times})
+    return interpreter([times, *captured], [*parts, *(each for _, each in levels)])
+
+
+def _crossings(t: Vector, x: Matrix, levels: Vector) -> Vector:
+    below = np.searchsorted(levels, x)
+    passed = np.abs(np.diff(below, axis=0))
+    rows, columns = np.nonzero(passed)
+    counts = passed[rows, columns]
+    rows, columns = rows.repeat(counts), columns.repeat(counts)
+    rank = np.arange(rows.size) - (counts.cumsum() - counts).repeat(counts)
+    level = levels[np.minimum(below[rows, columns], below[rows + 1, columns]) + rank]
+    left, right = x[rows, columns], x[rows + 1, columns]
+    return t[rows] + np.diff(t)[rows] * (level - left) / (right - left)
+
+
+def _turns(t: Vector, x: Matrix) -> Vector:
+    """The vertices of parabolas. Changes that may be rounding are taken for none."""
+    change = np.diff(x, axis=0)
+    slope = change / np.diff(t)[:, None]
+    clear = np.abs(change) > 1e-13 * np.abs(x[1:])
+    turning = (np.sign(slope[:-1]) != np.sign(slope[1:])) & (clear[:-1] | clear[1:])
+    rows, columns = np.nonzero(turning)
+    middles, left, right = (t[:-1] + t[1:]) / 2, slope[rows, columns], slope[rows + 1, columns]
+    return middles[rows] + np.diff(middles)[rows] * left / (left - right)
+
+
+def _thinned(x: NDArray[np.float64]) -> Matrix:
+    flat = x.reshape(len(x), -1)
+    return flat[:, :: max(1, -(-flat.shape[1] // MOST_ENTRIES))].copy()
+
+
+def _found(sampler: Sampler, t: Vector, captured: Sequence[Any]) -> Iterator[Vector]:
+    pieces = []
+    for some in np.array_split(t, t.size // _AT_ONCE + 1):
+        values = sampler(some, *captured)
+        pieces.append(list(map(_thinned, values[: len(values) // 2])))
+    for part, levels in zip(zip(*pieces, strict=True), values[len(values) // 2 :], strict=True):
+        x = np.concatenate(part)
+        yield from (_crossings(t, x, levels), _turns(t, x))
+
+
+def _distinct(t: Vector, first: float, last: float) -> Vector:
+    gap = max(_APART * (last - first), 1e-14 * abs(last))
+    t = np.sort(t[(t > first + gap) & (t < last - gap)])
+    return t[np.diff(t, prepend=-np.inf) > gap]
+
+
+def landmarks(
+    graph: FrozenFunctionGraph, first: float, last: float, captured: Sequence[Any]
+) -> Vector:
+    """Those between the two times, in order."""
+    if not graph.outputs or not first < last < np.inf:
+        return np.empty(0)
+    span, sampler = last - first, _sampler(graph)
+    t = np.unique(np.minimum(first + span * _SAMPLES, last))
+    for zoom in *_ZOOMS, 0:
+        with np.errstate(all="ignore"):
+            found = np.concatenate([[], *_found(sampler, t, captured)])
+        found = _distinct(found, first, last)
+        if not found.size:
+            break
+        near = np.concatenate([t, found - zoom * span, found, found + zoom * span])
+        t = np.concatenate([[first], _distinct(near, first, last), [last]])
+    return found
+
+
+class Landmarks(Op):
+    """(the first time, the last, *what the function captures) → its landmarks"""
+
+    __props__ = ("graph",)
+
+    def __init__(self, graph: FrozenFunctionGraph) -> None:
+        self.graph = graph
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = landmarks(self.graph, float(inputs[0]), float(inputs[1]), inputs[2:])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False] for _ in node.inputs]
+
+    def pullback(self, inputs: list[Variable], *_: list[Variable]) -> list[TensorVariable]:
+        return [DisconnectedType()() for _ in inputs]
