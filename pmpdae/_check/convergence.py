@@ -24,7 +24,7 @@ class Reference(NamedTuple):
 class Remedy(NamedTuple):
     factor: float  # by which to divide the steps
     order: float  # that the schemes show on the way, which stiffness may have lowered
-    stalled: bool  # whether three halvings brought them no nearer
+    stalled: bool  # whether two halvings brought them no nearer
 
 
 def distance(one: Vector, other: Vector) -> float:
@@ -69,8 +69,9 @@ def sufficient_factor(
         # Once the error has fallen for three halvings, the order tells the rest.
         while error > NEGLIGIBLE and factor < (8 if error < first / 4 < math.inf else FINEST):
             error, factor = distance(densities.at(Finer(2 * factor))(probes), exact), 2 * factor
-            stalled |= factor >= 8 and error > first / 2
+            stalled |= factor == 4 and abs(error - first) < 0.02 * first
     if factor > 1 and 0 < error < first < math.inf:
         order = min(max(math.log(first / error, factor), 1), order)
-    rest = 1 if stalled else np.clip(error / NEGLIGIBLE, 1, 1e5) ** (1 / order)
-    return Remedy(factor * rest, order, stalled)
+    if factor == FINEST and error > max(NEGLIGIBLE, first / 2):
+        return Remedy(factor, order, True)
+    return Remedy(factor * np.clip(error / NEGLIGIBLE, 1, 1e5) ** (1 / order), order, stalled)

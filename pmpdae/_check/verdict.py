@@ -165,7 +165,7 @@ def _change(scheme: Scheme, factor: int) -> str:
         return f"dt = {new.dt:.10g} in place of {scheme.dt:.10g}"
     if scheme.rtol is None:
         return f"each of the grid's {scheme.points.size - 1} steps divided by {factor}"
-    atol = "atol smaller alike" if np.ndim(new.atol) else f"atol = {new.atol:.3g}"
+    atol = "atol smaller alike" if isinstance(new.atol, tuple) else f"atol = {new.atol:.3g}"
     return f"rtol = {new.rtol:.3g} in place of {scheme.rtol:.3g}, and {atol}"
 
 
@@ -178,7 +178,7 @@ def _advice(status: Status, solves: list[Solve], schemes: list[Scheme], outcome:
     }[status]
     if outcome.stalled:
         return advice + (
-            " That may not suffice, since three halvings came no nearer to the exact "
+            " That may not suffice, since somewhat finer steps came no nearer to the exact "
             "solution. If f or g holds a narrow pulse, stop on its peak with an Event that adds "
             "zeros, or drop smooth=True from its table; and let Radau() choose the steps."
         )
