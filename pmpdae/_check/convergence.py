@@ -69,7 +69,7 @@ def sufficient_factor(
         # Once the error has fallen for three halvings, the order tells the rest.
         while error > NEGLIGIBLE and factor < (8 if error < first / 4 < math.inf else FINEST):
             error, factor = distance(densities.at(Finer(2 * factor))(probes), exact), 2 * factor
-            stalled |= factor == 4 and abs(error - first) < 0.02 * first
+            stalled |= factor == 4 and math.inf > error > 0.98 * first
     if factor > 1 and 0 < error < first < math.inf:
         order = min(max(math.log(first / error, factor), 1), order)
     if factor == FINEST and error > max(NEGLIGIBLE, first / 2):
