@@ -54,6 +54,11 @@ class Innovations(NamedTuple):
         return -(square / variance + pt.log(variance) + math.log(2 * math.pi)) / 2
 
 
+def _sorting(x: TensorVariable) -> TensorVariable:
+    """An argsort of integers raises when a gradient passes it, as that of unknown times does."""
+    return pt.argsort(x.astype("float64"))
+
+
 def correlated(
     mean: TensorVariable,
     sd: TensorVariable,
@@ -66,9 +71,9 @@ def correlated(
     Such errors are Markov, so their density is a product over neighbours in time. All arguments
     have one shape; `series` numbers the sensors of all members of a batch.
     """
-    rank = pt.argsort(pt.argsort(times.ravel()))
-    order = fold(pt.argsort(series.ravel() * rank.size + rank))
-    place = pt.argsort(order).reshape(mean.shape if None in mean.type.shape else mean.type.shape)
+    rank = _sorting(_sorting(times.ravel()))
+    order = fold(_sorting(series.ravel() * rank.size + rank))
+    place = _sorting(order).reshape(mean.shape if None in mean.type.shape else mean.type.shape)
     previous = fold(order[pt.maximum(place - 1, 0)])
     follows = fold((place > 0) & pt.eq(series.ravel()[previous], series))
     # A sensor's first reading gets a harmless gap, so that no gradient is NaN.

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -25,7 +25,7 @@ from pmpdae._bayes.dims import (
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
 from pmpdae._bayes.record import register_record, register_residual
-from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors
+from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors, like_readings
 from pmpdae._ops.estimate import Estimate, estimate, unpadded
 from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
@@ -37,7 +37,7 @@ from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of
 
-type Table = ArrayLike | TensorVariable  # broadcasts against (*batch, time, sensor)
+type Table = Numbers  # broadcasts against (*batch, time, sensor)
 type Mask = NDArray[np.bool_]
 
 
@@ -196,11 +196,14 @@ def Observed(
     gaps = _gaps(readings, present, table)
 
     pick = _picker(name, shape, gaps)
+    if not callable(noise_sd):
+        noise_sd = like_readings("noise_sd", noise_sd, observed, len(table))
     noise = as_positive_table(
         "noise_sd", noise_sd(mean) if callable(noise_sd) else noise_sd, table, gaps
     )
     law = Innovations(pick(mean), pick(noise))
     if correlation_time is not None:
+        correlation_time = like_readings("correlation_time", correlation_time, observed, len(table))
         memory = as_positive_table("correlation_time", correlation_time, table, gaps)
         _require_distinct(present, np.ones(table, bool) if gaps is None else ~gaps)
         series = np.arange(math.prod(batch) * sensors.size).reshape(*batch, 1, sensors.size)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic, require_positive
+from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_symbolic, require_positive
 from pmpdae._problem.evaluation import current_value, shape_of
 from pmpdae._problem.operator import Operator, Pattern, as_operator, from_pattern, matrix_shape
 
@@ -111,8 +111,16 @@ def _with_nan(table: Any) -> Any:
     return table
 
 
+def like_readings(name: str, given: Numbers, observed: Numbers | None, ndim: int) -> Numbers:
+    """With the sensor's axis added, if `observed` came without it and so did `given`."""
+    if observed is None or (own := np.ndim(observed)) == ndim:
+        return given
+    table = as_tensor(name, given) if is_symbolic(given) else as_array(name, given, gaps=True)
+    return table[..., None] if 0 < table.ndim <= own else given
+
+
 def as_positive_table(
-    name: str, given: ArrayLike | Variable, shape: tuple[int, ...], gaps: NDArray[np.bool_] | None
+    name: str, given: Numbers, shape: tuple[int, ...], gaps: NDArray[np.bool_] | None
 ) -> TensorVariable:
     """`noise_sd` or `correlation_time`, checked against the readings' shape."""
     if gaps is not None and not is_symbolic(given):

@@ -205,6 +205,16 @@ def test_readings_with_an_unknown_clock_offset(scheme):
     assert_allclose(found.u[0, 1], decay_solution(sampled[0, 1] + 1), atol=1e-6)
 
 
+def test_errors_correlate_over_unknown_times():
+    with pm.Model() as model:
+        times, scheme = OWN_TIMES + pm.Normal("offset", 0, 0.01, shape=3), pmpdae.Midpoint(0.01)
+        data = 0 * OWN_TIMES + 0.5
+        pmpdae.Observed(
+            "y", decay(), scheme, times, H=0, noise_sd=1, observed=data, correlation_time=1
+        )
+    check_model_gradient(model, 0.01)
+
+
 @both_kinds
 def test_noisy_paths_at_unknown_times(extrapolate):
     with pm.Model() as model:

@@ -143,6 +143,13 @@ def test_one_sensor_takes_a_vector():
     assert_close(logp(model_of(H=0, observed=DATA[:, 0])), expected)
 
 
+@pytest.mark.parametrize("shape", [(4, 1), (4,), (4, 4)])
+def test_without_the_sensors_axis_the_noise_broadcasts_against_the_readings(shape):
+    table, sds = np.tile(DATA[:, 0], (4, 1)), np.random.default_rng(0).uniform(1, 2, shape)
+    found = logp(model_of(scheme=pmpdae.Midpoint(0.01), H=0, observed=table, noise_sd=sds))
+    assert_close(found[..., 0], norm.logpdf(table, decay_solution(TIMES, 1.3)[:, 0], sds))
+
+
 def test_an_undamped_oscillation_counts_as_error_at_even_steps():
     # Midpoint flips this mode's sign at each step, so all three solves agree on a wrong value.
     problem = pmpdae.PDAE([[1e7]], u0=[1.0])
