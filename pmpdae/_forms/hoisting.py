@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
+from pmpdae._forms.entries import is_product
 from pmpdae._forms.form import (
     DATA,
     INTEGERS,
@@ -126,7 +127,7 @@ def join(tensors: Sequence[TensorVariable], dtype: str) -> TensorVariable:
 class _Hoisted:
     """`output` rebuilt on new `arguments`, and on `slots` that stand for what it captures.
 
-    If `small`, shapes and constant indices stay in the graph.
+    If `small`, shapes, constant indices and the zeros of matrices stay in the graph.
     """
 
     def __init__(self, store: Store, output: TensorVariable, small: bool) -> None:
@@ -183,6 +184,8 @@ class _Hoisted:
                 return outer if isinstance(outer, Constant) else outer.type.make_constant(value[()])
         inner = self._slot(tensor, "float64" if real else "int64")
         inner = inner if real else inner.astype(tensor.dtype)
+        if self.small and is_product(node) and is_fixed(tensor) and value.size <= MOST_SCALARS:
+            inner = inner if value.all() else inner * (value != 0).astype(inner.dtype)
         return pt.scalar_from_tensor(inner) if isinstance(outer.type, ps.ScalarType) else inner
 
 

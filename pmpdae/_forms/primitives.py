@@ -1,13 +1,8 @@
-"""What unrolled code calls. Having no branches of its own, it compiles several times faster."""
+"""What unrolled code calls, having no branches of its own."""
 
 import math
 
 from pmpdae._kernels.linking import Vector, inline_kernel, kernel
-
-
-@inline_kernel
-def choose(condition: float, a: float, b: float) -> float:
-    return a if condition else b
 
 
 @inline_kernel

@@ -19,13 +19,14 @@ from pmpdae._forms.derivatives import pullback
 from pmpdae._forms.entries import Array
 from pmpdae._forms.form import MODES, STATE, TIME, VECTORS, Form, Slot
 from pmpdae._forms.unrolling import Stored, Unroller, text
-from pmpdae._kernels.linking import Kernel, Vector, unborrowed
+from pmpdae._kernels.linking import Kernel, Vector, straight, unborrowed
 from pmpdae._kernels.system import Captured
 
 _VALUE, _PULLBACK = "out: Vector", "y: Vector, out: Vector"
-_SCOPE = {"__name__": __name__, "np": np, "math": math, "Vector": Vector, "Captured": Captured}
+_SCOPE = {"__name__": __name__, "np": np, "Vector": Vector, "Captured": Captured}
 _SCOPE |= {"unborrowed": unborrowed}
-_SCOPE |= {name: getattr(primitives, name) for name in ("choose", "larger", "item", "rank")}
+_CALLABLE = {"np": np, "math": math, "abs": abs, "float": float}
+_CALLABLE |= {name: getattr(primitives, name) for name in ("larger", "item", "rank")}
 _PRELUDE = [f"{name} = captured.{name}" for name in VECTORS]
 
 
@@ -80,26 +81,30 @@ def _start(slot: Slot) -> str:
     return f"integers[{slot.header}]" if slot.start is None else str(slot.start)
 
 
-def _compiled(
-    arguments: str, body: Sequence[str], function: object = None, key: str | None = ""
-) -> Kernel:
-    head = f"def form(t: float, u: Vector, captured: Captured, {arguments}) -> None:"
-    source = "\n    ".join([head, *_PRELUDE, *body, "return None"])
-    return _from_source(source, None if key is None else f"{key}{pytensor.__version__}", function)
-
-
 _KERNELS: dict[str, Kernel] = {}
 
 
-def _from_source(source: str, key: str | None, function: object) -> Kernel:
-    """Forms that differ only in the length of a table share their source, and so their kernel."""
+def _compiled(
+    arguments: str, body: Sequence[str], function: object, key: str | None, *, allocates: bool
+) -> Kernel:
+    """`body` calls `function`, for which `key` stands. Forms with the same key share a kernel."""
+    head = f"def form(t: float, u: Vector, captured: Captured, {arguments}) -> None:"
+    source = "\n    ".join([head, *body, "return None"])
     digest = sha256(f"{source}{key}".encode()).hexdigest()[:24]
     if key is None or digest not in _KERNELS:
-        # The key stands for the function, whose own fingerprint would be all of PyTensor.
         scope = _SCOPE | {"_function": function}
         exec(source, scope)
-        _KERNELS[digest] = Kernel(scope["form"], allocates=function is not None, key=key and digest)
+        _KERNELS[digest] = Kernel(scope["form"], allocates=allocates, key=key and digest)
     return _KERNELS[digest]
+
+
+def _unrolled(arguments: str, lines: Sequence[str]) -> Kernel:
+    names = ["t", "u", "captured", *(x.partition(":")[0] for x in arguments.split(", "))]
+    function = straight([*_PRELUDE, *lines], names, _CALLABLE)
+    key = str([*lines, *(getattr(each, "link", "") for each in _CALLABLE.values())])
+    return _compiled(
+        arguments, [f"_function(({', '.join(names)}))"], function, key, allocates=False
+    )
 
 
 def _scalar_stores(results: Sequence[Result], values: Sequence[Array]) -> list[str]:
@@ -118,7 +123,7 @@ def _general(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
         outputs = [pytensor.Out(pt.atleast_1d(x.value).ravel(), borrow=True) for x in results]
         graph = pytensor.function(list(texts), outputs, mode="NUMBA").maker.fgraph
     function, key = numba_funcify_and_cache_key(graph, fgraph_name="form")
-    body = [f"r = _function({', '.join(texts.values())})"]
+    body = [*_PRELUDE, f"r = _function({', '.join(texts.values())})"]
     for k, (_, vector, start, adds) in enumerate(results):
         if not start:
             body.append(f"{vector} += r[{k}][0]")
@@ -129,7 +134,8 @@ def _general(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
             )
         body.append(f"into, new = {vector}[{start} :], r[{k}]")
         body.append(f"for i in range(new.size): into[i] {'+=' if adds else '='} new[i]")
-    return _compiled(arguments, body, function, key if pytensor.config.numba__cache else None)
+    key = f"{key}{pytensor.__version__}" if key and pytensor.config.numba__cache else None
+    return _compiled(arguments, body, function, key, allocates=True)
 
 
 def _kernel(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
@@ -137,7 +143,7 @@ def _kernel(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
         try:
             unroller = Unroller()
             values = unroller.run([each.value for each in results], bound.scalars(unroller))
-            return _compiled(arguments, unroller.lines(_scalar_stores(results, values)))
+            return _unrolled(arguments, unroller.lines(_scalar_stores(results, values)))
         except (NotImplementedError, IndexError):
             pass
     return _general(bound, arguments, results)
@@ -183,6 +189,6 @@ def jacobian_kernel(form: Form) -> Kernel | None:
         inputs = bound.scalars(unroller)
         rows = [unroller.run([bar], inputs | {bound.y: y})[0] for y in np.eye(n)]
         stores = _scalar_stores([Result(bar, "out", "0", False)], [np.array(rows)])
-        return _compiled(_VALUE, unroller.lines(stores))
+        return _unrolled(_VALUE, unroller.lines(stores))
     except (NotImplementedError, IndexError):
         return None

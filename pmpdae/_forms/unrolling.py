@@ -31,7 +31,7 @@ from pmpdae._forms.form import MOST_SCALARS
 
 type Scalar = str | float
 
-MOST_LINES = 2500
+MOST_LINES = 40_000
 
 _FUNCTIONS = (
     "sign sqrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 sinh "
@@ -50,7 +50,7 @@ _TEXTS: dict[type, str] = {
     ps.Maximum: "larger({}, {})",
     ps.Minimum: "-larger(-{}, -{})",
     ps.Clip: "-larger(-larger({}, {}), -{})",
-    ps.Switch: "choose({}, {}, {})",
+    ps.Switch: "{1} if {0} else {2}",
     ps.LT: "1.0 * ({} < {})",
     ps.LE: "1.0 * ({} <= {})",
     ps.GT: "1.0 * ({} > {})",
@@ -144,9 +144,7 @@ class Unroller:
             if None in shape or math.prod(shape) > MOST_SCALARS:
                 raise NotImplementedError("an input is large, or of unknown size")
             places = [f"{stored.vector}[{stored.start} + {k}]" for k in range(math.prod(shape))]
-            self._values[x] = np.array([self.name(f"float({p})") for p in places], object).reshape(
-                shape
-            )
+            self._values[x] = np.array([self.name(p) for p in places], object).reshape(shape)
         return self._values[x]
 
     def _from_stored(self, node: Apply) -> list[Array] | None:

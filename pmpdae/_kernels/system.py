@@ -60,6 +60,7 @@ class Plan:
     grows: bool  # whether A has a mode that grows too fast for the step
     inner: Vector  # the record's first rows hold states at these fractions of the step
     error_order: int  # the estimated error of a step falls as this power of τ
+    stability: float  # the largest stable τλ on the negative axis, or 0 if there is no limit
     inertia: float  # a step is worth keeping unless it can grow by this factor
     contraction: float  # the rate of the latest simplified Newton iteration
     jacobian: Matrix

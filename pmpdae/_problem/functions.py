@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor import TensorVariable
 
 from pmpdae._forms.derivatives import pushforward
-from pmpdae._forms.form import DATA, INTEGERS, PARAMETERS, Form
+from pmpdae._forms.form import DATA, INTEGERS, MOST_SCALARS, PARAMETERS, Form
 from pmpdae._forms.hoisting import Span, Store
 from pmpdae._problem import switches
 from pmpdae._problem.algebra import Algebra, analyse, consistency, jacobian_at
@@ -177,7 +177,9 @@ class _Builder:
     def form(self, x: TensorVariable | None) -> Form | None:
         if x is None:
             return None
-        few = self.n <= MOST_UNROLLED_STATES
+        # What is written state by state would take PyTensor's backend minutes to compile.
+        long = self.n <= MOST_SCALARS and sum(1 for _ in applys_between([], [x])) > 100 + self.n
+        few = self.n <= MOST_UNROLLED_STATES or long
         lone = (
             self.u not in ancestors([x]) and (x.type.shape[0] or math.inf) <= MOST_UNROLLED_STATES
         )

@@ -64,6 +64,7 @@ def setup(system: System) -> Plan:
     plan = _blank_plan()
     plan.record_rows, plan.error_order, plan.inertia, plan.inner = 7, 5, 1.0, zeros(2)
     plan.inner[0], plan.inner[1] = C[2], C[3]
+    plan.stability = STABILITY_LIMIT
     return plan
 
 

@@ -272,6 +272,7 @@ def _iterate_adjoint(system: System, X: Vector, load: Vector, Y: Vector) -> bool
     """Solve with the true Jacobians of the stages, by iterating with the decoupled factors."""
     n, size, R = system.matrices.n, X.size // 3, system.stages.work[0]
     goal, previous = max(0.01 * system.rtol, 1e-11), 0.0
+    least = 0.03 * (system.index > 0)  # an algebraic row converges more slowly than it shows
     clear(Y)
     assign(1.0, load, R)
     for iteration in range(ITERATIONS[1]):
@@ -287,7 +288,11 @@ def _iterate_adjoint(system: System, X: Vector, load: Vector, Y: Vector) -> bool
             assign(1.0, move[n:size], y[n:])
         change = max(plain / (plain_size + 1e-300), weighted / (weighted_size + 1e-300))
         rate = change / previous if iteration else 0.0
-        if change == 0.0 or not system.f_uses_state or (iteration and rate * change < goal):
+        if (
+            change == 0.0
+            or not system.f_uses_state
+            or (iteration and max(rate, least) * change < goal)
+        ):
             system.plan.contraction = rate
             return True
         if not change < math.inf or rate > 0.5:

@@ -1,5 +1,6 @@
 """The code of a solve: which kernels go into its table of routines."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import cast
@@ -13,7 +14,7 @@ from pmpdae._kernels.linking import Integers, Kernel
 from pmpdae._kernels.nonlinear.small import MOST_STATES, small_newton
 from pmpdae._kernels.nonlinear.stages import FEW_STATES
 from pmpdae._problem.functions import Code, Force
-from pmpdae._schemes.base import Scheme
+from pmpdae._schemes.base import AdaptiveScheme, Scheme
 
 type Routines = tuple[Kernel | None, ...]
 type Wanted = frozenset[str] | None  # the names of the inputs to differentiate in, if any
@@ -46,6 +47,7 @@ def _routines(program: Program, wanted: Wanted) -> Routines:
     """In the order of _kernels/contract.py."""
     code, method, n, backward = program.code, program.scheme.method, program.n, wanted is not None
     timed = wanted is not None and program.is_timed(wanted)
+    adaptive = issubclass(program.scheme, AdaptiveScheme)
     vectors = {"parameters": PARAMETERS, "data": DATA}
     wrt = {vectors[name] for name in vectors.keys() & (wanted or ())} | ({TIME} if timed else set())
 
@@ -59,11 +61,15 @@ def _routines(program: Program, wanted: Wanted) -> Routines:
         if force is None:
             return (None,) * 5
         value, pullback = pair(force.whole, *[STATE] * (not implicit), *[MODES] * with_modes)
-        if not (implicit and STATE in force.whole.reads):
+        if STATE not in force.whole.reads or not (implicit or adaptive):
+            return value, None, None, None, pullback
+        if not implicit:  # the controller can do without, if f has no derivative
+            with suppress(NotImplementedError):
+                return value, source.state_pullback_kernel(force.whole), None, None, pullback
             return value, None, None, None, pullback
         jacobian = source.jacobian_kernel(force.whole) if n <= FEW_STATES else None
         near = None if jacobian else source.state_pullback_kernel(force.near or force.whole)
-        whole = source.state_pullback_kernel(force.whole) if backward else None
+        whole = source.state_pullback_kernel(force.whole) if backward or adaptive else None
         return value, whole, near, jacobian, pullback
 
     f = five(code.f, method.implicit, code.field is not None)

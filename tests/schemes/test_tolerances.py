@@ -71,3 +71,12 @@ def test_adapt_serves_each_member_of_a_batch():
     assert max(counts) <= len(frozen.grid) < sum(counts) - counts[2]  # twins share their steps
     found = pmpdae.solve(decay(rates), frozen, [0.01, 3]).u
     assert_allclose(found, [decay_solution([0.01, 3], each) for each in rates], 0, 1e-5)
+
+
+@all_adaptive
+@pytest.mark.parametrize("rate", [-3, 2, 8000])
+def test_the_gradient_through_one_state_at_rest_beside_others_that_move(Scheme, rate):
+    seed = pt.dscalar("seed")
+    problem = pmpdae.PDAE(f=lambda t, u: [u[1] - 0.1, -rate * u[1]], u0=[1, seed])
+    found = pt.grad(pmpdae.integrate(problem, Scheme(), [4])[0, 0], seed)
+    assert_allclose(value(found, {seed: 0.0}), -np.expm1(-4 * rate) / rate, 1e-5)

@@ -20,6 +20,7 @@ from pmpdae._kernels.linking.jit import (
     kernel,
     sized_kernel,
 )
+from pmpdae._kernels.linking.straight import straight
 from pmpdae._kernels.linking.struct import blank, missing, struct
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "missing",
     "on_stack",
     "sized_kernel",
+    "straight",
     "struct",
     "unborrowed",
 ]

@@ -10,7 +10,6 @@ from numba.core import cgutils, types
 from numba.core.base import BaseContext
 from numba.core.datamodel import default_manager, models
 from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic, lower_setattr_generic
-from numba.core.runtime.nrtdynmod import _meminfo_struct_type
 from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.experimental import structref
@@ -19,6 +18,8 @@ from numba.extending import intrinsic
 from pmpdae._kernels.linking.arrays import numba_type
 from pmpdae._kernels.linking.fingerprint import MACHINERY
 from pmpdae._kernels.linking.jit import expose
+
+HEADER_WORDS = 6  # of Numba's MemInfo, which a structure's fields follow in one block
 
 
 class StructType(types.StructRef):
@@ -46,9 +47,9 @@ class _Fields(AttributeTemplate):
 
 
 def _fields(context: BaseContext, builder: ir.IRBuilder, kind: StructType, value: ir.Value) -> Any:
-    # Numba's own accessors refuse to work where references are not counted.
-    header = builder.bitcast(builder.extract_value(value, 0), _meminfo_struct_type.as_pointer())
-    data = builder.load(cgutils.gep_inbounds(builder, header, 0, 3))
+    # Numba's own accessors refuse to work where references are not counted, and cost a load.
+    header = builder.bitcast(builder.extract_value(value, 0), cgutils.intp_t.as_pointer())
+    data = cgutils.gep_inbounds(builder, header, HEADER_WORDS)
     payload = kind.get_data_type()
     pointer = builder.bitcast(data, context.get_value_type(payload).as_pointer())
     return cgutils.create_struct_proxy(payload)(context, builder, ref=pointer)

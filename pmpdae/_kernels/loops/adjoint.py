@@ -13,7 +13,7 @@ import math
 from pmpdae._kernels import contract as c
 from pmpdae._kernels.linear.memory import empty_indices, zero_rows, zeros
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
-from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, flat, kernel
+from pmpdae._kernels.linking import Indices, Matrix, Vector, allocating_kernel, flat, kernel
 from pmpdae._kernels.loops.readout import interpolate_pullback
 from pmpdae._kernels.loops.rest import rest_pullback
 from pmpdae._kernels.loops.run import Run
@@ -191,29 +191,15 @@ def _reading_pullback(
     return status
 
 
-@allocating_kernel
-def march_pullback(run: Run, given_bar: Matrix) -> bool:
-    """Add the gradients of the member at hand to run.bars. False if there are none."""
-    system, tape, bars, b = run.system, run.tape, run.bars, run.member
-    log, modes = tape.log[run.starts[b] : run.ends[b]], system.captured.modes
-    work, n = zero_rows(len(given_bar) + 1, given_bar.shape[1]), given_bar.shape[1]
+@kernel
+def _unwind(
+    run: Run, log: Matrix, work: Matrix, aside: Vector, places: Indices, states_bar: Matrix
+) -> bool:
+    """`work` holds the state's cotangent and the readings'. `aside` collects, from steps aside,
+    those of a step's start and of its time."""
+    system, tape, bars, b, n = run.system, run.tape, run.bars, run.member, work.shape[1]
     out_bar, bar, noise_bar = work[1:], work[0], bars.noise[b % len(bars.noise)]
-    aside, waiting = zeros(n + 1), False  # for the start of a step, and its time, from steps aside
-    assign(1.0, flat(given_bar), flat(out_bar))
-    collect_gradients(run, True)
-    clear(flat(system.history))
-    clear(flat(run.levels.margins))
-    clear(modes)
-    system.known_back, system.plan.contraction, run.time_bar = 0, 1.0, 0.0
-    origin, places, states_bar = int(log[0, ROW]), empty_indices(0), work[:0]
-    for k in range(len(log) if modes.size else 0):
-        if log[k, KIND] == FLIPPED:
-            modes[int(log[k, INDEX])] = log[k, NOMINAL]
-    if run.settings[c.DEGREE]:
-        places = empty_indices(len(log) + 1)
-        places[:] = 0
-        states_bar = interpolate_pullback(run, log, out_bar, places)
-
+    origin, modes, waiting = int(log[0, ROW]), system.captured.modes, False
     for k in range(len(log) - 1, -1, -1):
         entry, status = log[k], OK
         kind, row = entry[KIND], int(entry[ROW]) - origin
@@ -254,3 +240,27 @@ def march_pullback(run: Run, given_bar: Matrix) -> bool:
         add(1.0, states_bar[places[0]], bar)
     add(1.0, bar, bars.u0[b % len(bars.u0)])
     return norm(bar) < math.inf
+
+
+@allocating_kernel
+def march_pullback(run: Run, given_bar: Matrix) -> bool:
+    """Add the gradients of the member at hand to run.bars. False if there are none."""
+    system, tape, b = run.system, run.tape, run.member
+    log, modes = tape.log[run.starts[b] : run.ends[b]], system.captured.modes
+    work, n = zero_rows(len(given_bar) + 1, given_bar.shape[1]), given_bar.shape[1]
+    assign(1.0, flat(given_bar), flat(work[1:]))
+    collect_gradients(run, True)
+    clear(flat(system.history))
+    clear(flat(run.levels.margins))
+    clear(modes)
+    system.known_back, system.plan.contraction, run.time_bar = 0, 1.0, 0.0
+    places, states_bar = empty_indices(0), work[:0]
+    for k in range(len(log) if modes.size else 0):
+        if log[k, KIND] == FLIPPED:
+            modes[int(log[k, INDEX])] = log[k, NOMINAL]
+    if run.settings[c.DEGREE]:
+        places = empty_indices(len(log) + 1)
+        places[:] = 0
+        states_bar = interpolate_pullback(run, log, work[1:], places)
+
+    return _unwind(run, log, work, zeros(n + 1), places, states_bar)

@@ -16,9 +16,10 @@ from pmpdae._kernels.contract import (
     TYPICAL_STEP,
 )
 from pmpdae._kernels.linear.sparse import row_sum
-from pmpdae._kernels.linear.vectors import clear, largest, norm, scatter_probe
+from pmpdae._kernels.linear.vectors import clear, largest, norm
 from pmpdae._kernels.linking import Vector, inline_kernel, kernel
 from pmpdae._kernels.loops.run import EPSILON, Run, ulps
+from pmpdae._kernels.loops.sizes import follow_sizes, is_field, resting_limit
 from pmpdae._kernels.loops.tape import BY_EVENT, BY_READING, NO_CAUSE
 from pmpdae._kernels.nonlinear.consistent import rate
 from pmpdae._kernels.status import (
@@ -33,8 +34,7 @@ from pmpdae._kernels.status import (
 
 REJECTED = -1
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 10.0, 0.2
-UNLIKE_STATES = 64  # up to so many may each have their own unit; more are taken for a field
-OWN_SIZE = 100.0  # atol is at most this times rtol times a state's largest value
+FIRST_GROWTH = 1e4  # the first step is only a guess
 STEPS_AT_REST = 100  # at least, over the whole span, since a state at rest shows no error
 WATCHED = 50  # the last attempts before max_steps, in which stiffness is looked for
 
@@ -68,7 +68,7 @@ def _propose_adaptive(run: Run) -> None:
         cut(run, readings.upcoming, 4 * readings.order[readings.done] + BY_READING)
 
 
-@kernel
+@inline_kernel
 def propose(run: Run) -> int:
     settings, readings, events, k = run.settings, run.readings, run.events, run.k
     run.cause, run.crossed = NO_CAUSE, False
@@ -90,42 +90,10 @@ def propose(run: Run) -> int:
         last = readings.order[readings.count - 1]
         if not settings[DEGREE] and readings.times[last] < run.end - run.slack:
             cut(run, readings.times[last], 4 * last + BY_READING)
-    if settings[CONTROL] != EVEN and abs(run.tau - run.system.plan.tau) < 4 * EPSILON * run.end:
+    rounding = min(4 * EPSILON * run.end, 1e-6 * run.tau)
+    if settings[CONTROL] != EVEN and abs(run.tau - run.system.plan.tau) < rounding:
         run.tau = run.system.plan.tau  # equal steps that were rounded apart share their factors
     return OK
-
-
-@kernel
-def _follow_sizes(run: Run, u: Vector) -> None:
-    """A state that is small throughout would hide below atol, so that is tightened for it."""
-    atol, peaks, follows, given = run.system.atol, run.sizes[0], run.sizes[1], run.course
-    common = largest(u) if u.size > UNLIKE_STATES else 0.0
-    for i in range(u.size):
-        peaks[i] = max(peaks[i], abs(u[i]), common)
-        if follows[i]:
-            atol[i] = min(given[0], OWN_SIZE * run.system.rtol * peaks[i])
-
-
-@kernel
-def finds_hidden_states(run: Run, u: Vector) -> bool:
-    """After a solve: whether a state rose from zero and stayed near atol, without being the
-    rounding of the others. Its atol then follows the size that it has now shown."""
-    peaks, follows, found = run.sizes[0], run.sizes[1], False
-    for i in range(u.size if run.course.size == 1 else 0):
-        found |= not follows[i] and 0 < 1e-3 * peaks[i] < run.system.atol[i] < math.inf
-    if not found:
-        return False
-    here, moved, there, found = run.vectors[0], run.vectors[1][: u.size], run.vectors[2], False
-    scatter_probe(moved)
-    for i in range(u.size):
-        moved[i] = u[i] * (1 + 1e-8 * moved[i])
-    rate(run.system, run.algebra, run.t, u, here)
-    rate(run.system, run.algebra, run.t, moved, there)
-    for i in range(u.size):
-        noise = 1e-5 * run.t * abs(there[i] - here[i])
-        if not follows[i] and noise < peaks[i] < 1e3 * run.system.atol[i] < math.inf:
-            follows[i], found = 1.0, True
-    return found
 
 
 @kernel
@@ -150,7 +118,7 @@ def start_tolerances(run: Run, u: Vector) -> None:
         for i in range(u.size):
             system.atol[i] = run.course[i % run.course.size]
             if run.tries != 1:
-                own = abs(u[i]) if u.size <= UNLIKE_STATES else top
+                own = top if is_field(run) else abs(u[i])
                 run.sizes[0, i], follows[i] = 0.0, run.course.size == 1 and own > 1e-15 * top
     for i in range(u.size if system.index and system.rtol else 0):
         if row_sum(system.matrices.M, i) == 0:  # it may be a difference of large states
@@ -158,12 +126,15 @@ def start_tolerances(run: Run, u: Vector) -> None:
     for i in run.unweighted:  # the hidden equations restore them from the others
         system.atol[i], follows[i] = math.inf, 0.0
     if system.rtol:
-        _follow_sizes(run, u)
+        follow_sizes(run, u)
 
 
 @kernel
 def start_control(run: Run) -> None:
     readings, even = run.readings, run.settings[CONTROL] == EVEN
+    run.budget = int(run.settings[MAX_STEPS])
+    if run.tries == 1:  # a state that takes far more steps to resolve is rounding
+        run.budget = min(run.budget, 4 * run.attempts + 500)
     run.t, run.k, run.cause, run.crossed, run.attempts = 0.0, 0, NO_CAUSE, False, 0
     run.span = readings.times[readings.order[readings.count - 1]] if readings.count else 0.0
     run.nominal = run.settings[TYPICAL_STEP]
@@ -181,16 +152,18 @@ def choose_first_step(run: Run, u: Vector) -> None:
     """Once the events at t0 have fired."""
     if run.settings[CONTROL] == ADAPTIVE:
         start_tolerances(run, u)
-        run.proposal = _first_step(run, u)
+        zero = run.vectors[2][: u.size]
+        clear(zero)
+        run.proposal = min(_first_step(run, u), resting_limit(run, zero, u))
 
 
 @kernel
 def _judge_adaptive(run: Run, status: int, U: Vector, V: Vector) -> int:
     system, plan, tau = run.system, run.system.plan, run.tau
     run.attempts += run.cause == NO_CAUSE or run.rejected
-    if run.attempts > run.settings[MAX_STEPS]:
+    if run.attempts > run.budget:
         return STIFF if system.stiffness > WATCHED // 4 else TOO_MANY_STEPS
-    if run.attempts + WATCHED > run.settings[MAX_STEPS]:
+    if run.attempts + WATCHED > run.budget:
         system.stiffness = max(system.stiffness, 0)
     error = max(system.error, 1e-30) if status == OK and system.error < math.inf else math.inf
     factor = SAFETY * error ** (-1 / plan.error_order)
@@ -205,11 +178,17 @@ def _judge_adaptive(run: Run, status: int, U: Vector, V: Vector) -> int:
     if run.last_error > 1e-4 and 0.5 * run.proposal < tau < run.last_tau * 0.999:
         trend = tau / run.last_tau * (run.last_error / error) ** (1 / plan.error_order)
         factor *= min(1.0, max(trend, MOST_SHRINKING))
-    wanted = min(tau * factor, run.proposal * (1.0 if run.rejected else MOST_GROWTH))
+    most = 1.0 if run.rejected else MOST_GROWTH if run.last_error else FIRST_GROWTH
+    wanted = min(tau * factor, run.proposal * most, max(run.span / 10, MOST_GROWTH * run.proposal))
     if tau < 0.3 * run.proposal and factor > 1:  # a sliver says nothing on longer steps
         wanted = max(wanted, run.proposal)
     elif 1 <= wanted / tau <= plan.inertia:
         wanted = tau
+    resting = False
+    for i in range(U.size):
+        resting |= U[i] == V[i]
+    if resting and system.pace:
+        wanted = min(wanted, resting_limit(run, U, V))
     if wanted * STEPS_AT_REST > run.span:
         moved = 0.0
         for i in range(U.size):
@@ -227,11 +206,11 @@ def judge(run: Run, status: int, U: Vector, V: Vector) -> int:
     return _judge_adaptive(run, status, U, V) if run.system.rtol else status
 
 
-@kernel
+@inline_kernel
 def move_on(run: Run, V: Vector) -> int:
     run.t = run.end
     if run.system.rtol:
-        _follow_sizes(run, V)
+        follow_sizes(run, V)
         set_slack(run)
         return OK
     end = (run.k + 1) * run.nominal if run.settings[CONTROL] == EVEN else run.course[run.k + 1]

@@ -5,12 +5,11 @@ import math
 from pmpdae._kernels import contract as c
 from pmpdae._kernels.linear.saddle import violation
 from pmpdae._kernels.linear.vectors import assign, clear, norm
-from pmpdae._kernels.linking import Vector, flat, kernel
+from pmpdae._kernels.linking import Vector, flat, inline_kernel, kernel
 from pmpdae._kernels.loops.assembly import arrange
 from pmpdae._kernels.loops.control import (
     REJECTED,
     choose_first_step,
-    finds_hidden_states,
     judge,
     move_on,
     propose,
@@ -36,6 +35,7 @@ from pmpdae._kernels.loops.readout import (
 )
 from pmpdae._kernels.loops.rest import is_at_rest
 from pmpdae._kernels.loops.run import Run, Watch, pop
+from pmpdae._kernels.loops.sizes import finds_hidden_states
 from pmpdae._kernels.loops.stepping import forget, inspect, take_step
 from pmpdae._kernels.loops.tape import (
     CAUSE,
@@ -84,7 +84,7 @@ def _arrive(run: Run) -> int:
     return turn_field(run) if status == OK and run.field.count else status
 
 
-@kernel
+@inline_kernel
 def _attempt(run: Run) -> int:
     """Take the proposed step, or as much of it as lies before a switch."""
     tape, none = run.tape, run.course[:0]
@@ -143,7 +143,8 @@ def _march(run: Run) -> int:
             status = read_within(run, tape.row - 1)
         if status == OK:
             status = move_on(run, tape.states[tape.row])
-        if status == OK:
+        due = min(readings.upcoming, run.events.upcoming) <= run.t + run.slack
+        if status == OK and (due or run.system.captured.modes.size):
             status = _arrive(run)
         if status != OK:
             return status

@@ -9,7 +9,14 @@ from pmpdae._kernels.contract import DEGREE, KEEP_RECORDS
 from pmpdae._kernels.linear.memory import zero_rows
 from pmpdae._kernels.linear.saddle import project, project_pullback, violation
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot
-from pmpdae._kernels.linking import Indices, Matrix, Vector, allocating_kernel, kernel
+from pmpdae._kernels.linking import (
+    Indices,
+    Matrix,
+    Vector,
+    allocating_kernel,
+    inline_kernel,
+    kernel,
+)
 from pmpdae._kernels.loops.jumps import mark
 from pmpdae._kernels.loops.run import Run, pop
 from pmpdae._kernels.loops.stepping import prepare, take_step
@@ -38,7 +45,7 @@ from pmpdae._kernels.status import OK
 from pmpdae._kernels.system import target
 
 
-@kernel
+@inline_kernel
 def keep_step(run: Run, kind: int, row: int, tau: float, cause: int) -> None:
     """Enter the step that was just taken from t into the log, with its record if there is room."""
     tape, rows = run.tape, run.system.plan.record_rows

@@ -102,6 +102,7 @@ class Run:
 
     # The controller's memory.
     attempts: int
+    budget: int
     proposal: float
     last_tau: float
     last_error: float
