@@ -9,9 +9,11 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import current_value, fold
+from pmpdae._problem.evaluation import current_value, fold, unknowns
 
 type Numbers = ArrayLike | Variable | Sequence[Any]
 type Size = int | TensorVariable
@@ -88,6 +90,21 @@ def as_tensor(name: str, value: Any, *, gaps: bool = False) -> TensorVariable:
         return tensor
     items = pt.broadcast_arrays(*(as_tensor(name, item, gaps=gaps) for item in value))
     return fold(pt.stack(items, axis=-_depth(value)))
+
+
+def with_inert_padding(x: TensorVariable) -> TensorVariable:
+    """The same, but where NaN pads the data that x is made of, it cannot spoil a gradient."""
+    free, fillers = unknowns([x]), {}
+    for leaf in ancestors([x], free) if free else ():
+        real = isinstance(leaf.type, pt.TensorType) and leaf.dtype.startswith("float") and leaf.ndim
+        if real and not leaf.owner and leaf not in free and np.isnan(current_value(leaf)).any():
+            fillers[leaf] = pt.switch(pt.isnan(leaf), pt.ones_like(leaf), leaf)
+    reached = set(fillers)
+    for node in toposort([x], free) if fillers else ():
+        reached.update(() if reached.isdisjoint(node.inputs) else node.outputs)
+    if not fillers or any(getattr(each.type, "dtype", "") == "bool" for each in reached):
+        return x  # it looks at the gaps itself
+    return pt.switch(pt.isnan(x), np.float64("nan"), graph_replace(x, fillers))
 
 
 def _depth(value: Any) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape, sizes
+from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape, sizes, with_inert_padding
 from pmpdae._problem.evaluation import current_value, fold, shape_of
 from pmpdae._problem.grid import as_times
 
@@ -80,8 +80,7 @@ def _rows(event: Event, n: int, t0: float) -> tuple[TensorVariable, TensorVariab
             "Pass an earlier t0 to PDAE, or put its effect into u0."
         )
     amounts = as_tensor("add", np.zeros(n) if event.add is None else event.add, gaps=True)
-    amounts = amounts[None] if amounts.ndim == 0 else amounts
-    amounts = amounts[None] if amounts.ndim == 1 else amounts
+    amounts = pt.atleast_2d(with_inert_padding(amounts))
     (*_, rows, width), count = shape_of(amounts), shape_of(times)[-1]
     if width not in (None, n) or (None not in (rows, count) and rows not in (1, count)):
         raise ValueError(

@@ -102,8 +102,7 @@ class _Builder:
         f = None if traced.f is None else board.held(self.member(traced.f))
         g = None if traced.g is None else board.held(self.member(traced.g))
         g_jumps = g is not None and board.jumps
-        for each in [board.held(self.member(x)) for x in traced.triggers]:
-            board.trigger(each)
+        board.add_triggers([board.held(self.member(x), watched=True) for x in traced.triggers])
         families = board.clocks, board.levels, board.fields
         guards = [
             [pt.atleast_1d(x).ravel() for x in dict.fromkeys(each)]

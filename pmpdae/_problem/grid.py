@@ -8,7 +8,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pmpdae._kernels.linking import Vector
-from pmpdae._problem.arrays import Numbers, as_tensor, is_single
+from pmpdae._problem.arrays import Numbers, as_tensor, is_single, with_inert_padding
 from pmpdae._problem.evaluation import current_value, fold, shape_of, unknowns
 
 STEP_LIMIT = 10**7
@@ -27,7 +27,7 @@ class Grid:
 
 def as_times(times: Numbers, name: str = "times", *, empty: bool = False) -> TensorVariable:
     """Times, with NaN for padding. Single precision stays: it decides what is on the grid."""
-    tensor = pt.atleast_1d(as_tensor(name, times, gaps=True))
+    tensor = with_inert_padding(pt.atleast_1d(as_tensor(name, times, gaps=True)))
     if not empty and shape_of(tensor)[-1] == 0:
         raise ValueError(f"{name} must be a non-empty vector, but has shape {shape_of(tensor)}.")
     present = current_value(tensor)

@@ -8,7 +8,7 @@ The same pass notes where f ends, for _kernels/nonlinear/guards.py.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,21 +28,23 @@ from pmpdae._forms.entries import PUTTING, is_product, moved_inputs
 from pmpdae._forms.hoisting import rebuild
 from pmpdae._problem.arrays import Size
 from pmpdae._problem.evaluation import fold
+from pmpdae._problem.roughness import (
+    COMPARISONS,
+    INTERVALS,
+    ONE,
+    can_jump,
+    centres,
+    factors,
+    may_switch,
+    nested_switches,
+    unconditional_inputs,
+)
 from pmpdae._problem.sample import Sample, Unknowable
 from pmpdae._problem.table import Lookup
 
 MOST_CUTS = 256  # a larger array of switches, among more states than this, is a field
-ZERO, ONE, HALF = np.float64(0), np.float64(1), np.float64(0.5)
+ZERO = np.float64(0)
 OUTSIDE = np.float64(np.inf)  # the mode of an argument that has left its table
-_COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
-# The ends of the interval on which a rounding gives k.
-_INTERVALS = {
-    ps.Floor: lambda k: (k, k + ONE),
-    ps.Ceil: lambda k: (k - ONE, k),
-    ps.Trunc: lambda k: (k - (k <= 0), k + (k >= 0)),
-    ps.RoundHalfToEven: lambda k: (k - HALF, k + HALF),
-    ps.RoundHalfAwayFromZero: lambda k: (k - HALF, k + HALF),
-}
 
 
 class Unblendable(Exception):
@@ -74,26 +76,38 @@ class Switchboard:
     table_margins: list[TensorVariable] = field(default_factory=list)
     jumps: bool = False  # whether the last function has a switch that is no mere kink
     _new: dict[Variable, Variable] = field(default_factory=dict)
+    _nested: set[Apply] = field(default_factory=set)
+    _centres: set[Variable] = field(default_factory=set)
     _soft: set[Variable] = field(default_factory=set)
 
-    def held(self, output: TensorVariable) -> TensorVariable:
-        """`output` with modes in place of its switches."""
+    def held(self, output: TensorVariable, *, watched: bool = False) -> TensorVariable:
+        """`output` with modes in place of its switches. If `watched`, its own sign is one too."""
         new, moving, self.jumps = self._new, {self.t, self.u}, False
-        always = set(walk([output], _unconditional_inputs))
+        always = set(walk([output], unconditional_inputs))
+        self._nested |= nested_switches(output, moving, watched)
         for node in toposort([output]):
             if moving.isdisjoint(node.inputs):
                 continue
             moving.update(node.outputs)
-            self.jumps |= _can_jump(node)
+            self.jumps |= can_jump(node)
             if node.outputs[0] not in new:
                 inputs = [new.get(each, each) for each in node.inputs]
                 results = self._replace(node, inputs, node.outputs[0] in always)
                 new.update(zip(node.outputs, results, strict=True))
         return new.get(output, output)
 
-    def trigger(self, x: TensorVariable) -> None:
-        """Watch the sign of an event's function. These must come last."""
-        self.levels.append(self._comparison(x, x > 0))
+    def add_triggers(self, functions: Sequence[TensorVariable]) -> None:
+        """Watch the signs of the events' functions. These must come last."""
+        for x in functions:
+            self._watch_peaks(x)
+        self.levels += [self._comparison(x, x > 0) for x in functions]
+
+    def _watch_peaks(self, x: TensorVariable) -> None:
+        """A narrow bell is flat wherever a search looks, so the step is also cut at its centre."""
+        for centre in centres(x):
+            if centre not in self._centres and self._reads(centre) and not self._is_field(centre):
+                self._centres.add(centre)
+                self._add(self._comparison(centre, centre > 0), centre)
 
     def _reads(self, x: Variable) -> set[Variable]:
         """Those of t and u that x follows while the modes are held."""
@@ -141,12 +155,13 @@ class Switchboard:
         return switch.mode
 
     def _exceeds(self, x: TensorVariable, own: TensorVariable) -> TensorVariable:
+        self._watch_peaks(x)
         return self._add(self._comparison(x, own), x, blendable=True)
 
     def _rounded(self, op: ps.ScalarOp, x: TensorVariable) -> TensorVariable:
         own = pt.elemwise.Elemwise(op)(x)
         mode, shape = self._mode(own)
-        low, high = _INTERVALS[type(op)](mode)
+        low, high = INTERVALS[type(op)](mode)
         return self._add(Switch(mode, shape, x - low, high - x, own), x)
 
     def _interval(
@@ -182,7 +197,7 @@ class Switchboard:
         if isinstance(node.op, Lookup):
             return self._lookup(node.op, *x)
         op, dtype = scalar_op(node), getattr(node.outputs[0].type, "dtype", "")
-        reads = set().union(*map(self._reads, x)) if _may_switch(node) else set()
+        reads = set().union(*map(self._reads, x)) if may_switch(node) else set()
         result = None
         if reads and any(each.dtype.startswith("float") for each in x):
             result = self._switched(node, x, self.u in reads)
@@ -196,12 +211,12 @@ class Switchboard:
         self, node: Apply, x: list[TensorVariable], on_state: bool
     ) -> TensorVariable | None:
         op = scalar_op(node)
-        if isinstance(op, _COMPARISONS):
+        if isinstance(op, COMPARISONS):
             gap = x[0] - x[1] if isinstance(op, ps.GT | ps.GE) else x[1] - x[0]
             return self._exceeds(gap, node.op(*x))
         if isinstance(op, ps.Sign):
             return self._exceeds(x[0], x[0] > 0) - self._exceeds(-x[0], x[0] < 0)
-        if type(op) in _INTERVALS or isinstance(op, ps.Cast):
+        if type(op) in INTERVALS or isinstance(op, ps.Cast):
             return self._rounded(ps.trunc if isinstance(op, ps.Cast) else op, x[0])
         if isinstance(op, ps.IntDiv | ps.Mod):
             k = self._rounded(ps.floor, x[0] / x[1])
@@ -216,8 +231,8 @@ class Switchboard:
             k = mode.astype("int64")
             lead = entries[k] - entries[k].set(-np.float64(1e150)).max()
             return self._add(Switch(mode, shape, lead, pt.constant(ONE), own), lead)
-        # A kink in the state keeps the gradient right. One in time may be the edge of a pulse.
-        if on_state or op is None or self._is_field(node.op(*x)):
+        # A lone kink in the state keeps the gradient right. Any other may be part of a pulse.
+        if (on_state and node not in self._nested) or op is None or self._is_field(node.op(*x)):
             return None
         if isinstance(op, ps.Abs):
             return self._larger(x[0], -x[0])
@@ -237,9 +252,7 @@ class Switchboard:
         exponent: float | None = 0.5 if isinstance(op, ps.Sqrt) else -1.0
         exponent = fixed_exponent(node) if isinstance(op, ps.Pow) else exponent
         if exponent is not None and exponent < 0:
-            self.denominators += [
-                each for each in _factors(argument) if self.u in self._reads(each)
-            ]
+            self.denominators += [each for each in factors(argument) if self.u in self._reads(each)]
         if exponent is not None and exponent % 1 == 0:
             return x
         base = argument if exponent else pt.switch(pt.eq(x[1], pt.floor(x[1])), ONE, argument)
@@ -293,41 +306,6 @@ def unheld(output: TensorVariable) -> TensorVariable:
         elif any(each in new for each in node.inputs):
             new.update(zip(node.outputs, rebuild(node, x), strict=True))
     return new.get(output, output)
-
-
-def _can_jump(node: Apply) -> bool:
-    op = scalar_op(node)
-    if isinstance(op, ps.Cast):
-        whole = node.outputs[0].dtype.startswith(("int", "uint"))
-        return whole and node.inputs[0].dtype.startswith("float")
-    stepping = (*_COMPARISONS, *_INTERVALS, ps.Sign, ps.IntDiv, ps.Mod)
-    return isinstance(op, stepping) or isinstance(node.op, SearchsortedOp | Argmax)
-
-
-def _may_switch(node: Apply) -> bool:
-    return _can_jump(node) or isinstance(
-        scalar_op(node), ps.Abs | ps.Maximum | ps.Minimum | ps.Clip
-    )
-
-
-def _unconditional_inputs(x: Variable) -> list[Variable]:
-    if x.owner is None:
-        return []
-    return x.owner.inputs[: 1 if isinstance(scalar_op(x.owner), ps.Switch) else None]
-
-
-def _factors(x: TensorVariable) -> Iterator[TensorVariable]:
-    """Those that change sign where x touches zero."""
-    op = scalar_op(x.owner) if x.owner else None
-    if isinstance(op, ps.Mul):
-        for each in x.owner.inputs:
-            yield from _factors(each)
-    elif isinstance(op, ps.Sqr | ps.Abs) or (
-        isinstance(op, ps.Pow) and (fixed_exponent(x.owner) or 0) > 0
-    ):
-        yield from _factors(x.owner.inputs[0])
-    else:
-        yield x
 
 
 def count(switches: Sequence[Switch]) -> Size:

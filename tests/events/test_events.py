@@ -151,3 +151,10 @@ def test_an_unknown_time_before_t0_is_rejected_and_a_known_one_is_an_error():
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pmpdae.PDAE(u0=[0], events=[Event(**arguments)])
+
+
+def test_padding_that_passes_through_an_unknown_leaves_the_gradient_finite():
+    v, pad = pt.dscalar("v"), np.array([1, NAN])
+    problem = pmpdae.PDAE([[1]], u0=[0], events=[Event(pad * v / 4, (pad / v)[:, None])])
+    u = pmpdae.integrate(problem, pmpdae.DormandPrince(), pad * v)[0, 0]
+    check_closed_form(u, pt.exp(-0.75 * v) / v, {v: 2.0}, pmpdae.DormandPrince)

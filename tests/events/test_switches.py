@@ -149,3 +149,18 @@ def test_a_field_that_passes_through_a_narrow_band():
         f=lambda t, u: np.where((u > 1) & (u < 1.05), 0.1, 1), u0=np.linspace(0, 0.9, 500)
     )
     assert_allclose(final(band, pmpdae.DormandPrince(), 3), np.linspace(0, 0.9, 500) + 2.55, 1e-4)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Midpoint(0.25), pmpdae.Radau()], ids=str)
+@pytest.mark.parametrize(
+    ("window", "area"),
+    [
+        (lambda t, x: abs(x - 1.337) < 0.01, 0.02),
+        (lambda t, x: np.maximum(0.01 - abs(x - 1.337), 0), 1e-4),
+        (lambda t, x: np.exp(-(((t - 1.337) / 1e-3) ** 2)) > np.exp(-1), 0.002),
+        (lambda t, x: 1 / (1 + 1e8 * (x - 1.337) ** 2) > 0.5, 2e-4),
+    ],
+)
+def test_a_window_that_is_no_plain_comparison_is_not_stepped_over(window, area, scheme):
+    problem = pmpdae.PDAE(f=lambda t, u: [1, window(t, u[0])], u0=[0, 0])
+    assert_allclose(final(problem, scheme, 3)[1], area, 1e-5)

@@ -5,8 +5,10 @@ would compile the whole solver. A `kernel` is instead compiled once, for the sig
 annotations, kept on disk, and called by its address, like a function of a shared library.
 """
 
+import gc
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from hashlib import sha256
 from types import FunctionType
@@ -48,6 +50,20 @@ def expose(name: Any, signature: Signature, codegen: Codegen) -> None:
     template = make_concrete_template(name.__name__, name, [signature])
     infer_global(name, types.Function(template))
     lower_builtin(name, *signature.args)(codegen)
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Without the collector, whose rounds over all of PyMC's objects are slow, and
+    without Numba's warning that the call to SuperLU holds the GIL."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with warnings.catch_warnings(action="ignore", category=NumbaWarning):
+            yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 class Kernel:
@@ -145,7 +161,7 @@ class Kernel:
             no_cfunc_wrapper=True,
             _nrt=self.allocates,
         )(function)
-        with warnings.catch_warnings(action="ignore", category=NumbaWarning):  # on SuperLU's GIL
+        with _undisturbed():
             dispatcher.compile(self.signature)
         (compiled,) = dispatcher.overloads.values()
         if self.key is not None:

@@ -13,7 +13,6 @@ from pmpdae._kernels.system import pull
 # Up to so many states may each have their own unit, or so many where A or B couples them. More
 # are taken for a field.
 UNLIKE_STATES, UNLIKE_COUPLED_STATES = 64, 8
-OWN_SIZE = 100.0  # atol is at most this times rtol times a state's largest value
 
 
 @inline_kernel
@@ -25,13 +24,14 @@ def is_field(run: Run) -> bool:
 
 @kernel
 def follow_sizes(run: Run, u: Vector) -> None:
-    """A state that is small throughout would hide below atol, so that is tightened for it."""
+    """A state that is small throughout would hide below atol, so that is held to rtol
+    times its largest value."""
     atol, peaks, follows, given = run.system.atol, run.sizes[0], run.sizes[1], run.course
     common = largest(u) if is_field(run) else 0.0
     for i in range(u.size):
         peaks[i] = max(peaks[i], abs(u[i]), common)
         if follows[i]:
-            atol[i] = min(given[0], OWN_SIZE * run.system.rtol * peaks[i])
+            atol[i] = min(given[0], run.system.rtol * peaks[i])
 
 
 @kernel

@@ -146,10 +146,12 @@ def _step_again(
         return OK
     status = _step(system.routines[STEP], system, t, tau, U, e, V, record)
     if system.rtol and status == OK:
-        effect = _doubt(run, t + tau, U, V, record[1])
+        doubt = _doubt(run, t + tau, U, V, record[1])
         add(-1.0, V, first)
-        effect *= error_norm(system, first, U, V)
-        system.error = max(system.error, effect**2 if effect < 1 else effect)
+        # The gradient errs by the doubt itself, however few of the states have crossed.
+        effect = error_norm(system, first, U, V)
+        spread = min(doubt / system.rtol**0.4, effect) ** system.plan.error_order
+        system.error = max(system.error, doubt * effect, spread)
     _unblend(run)
     return status
 
