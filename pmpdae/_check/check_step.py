@@ -122,7 +122,8 @@ def _doubt_about_model(densities: Densities, idata: xr.DataTree, chosen: Draws) 
     if recorded is not None and densities.continuous.all():
         # Numbers in a model that was built again are stored nowhere, but they leave this trace.
         rounding = 1e-5 if pytensor.config.floatX == "float32" else 1e-12
-        if distance(recorded, densities.whole) > 0.05 + rounding * np.abs(recorded).max():
+        off = min(distance(x, densities.whole) for x in (recorded, -recorded))  # NumPyro negates it
+        if off > 0.05 + rounding * np.abs(recorded).max():
             return (
                 "the model's log density differs from the one that was sampled, so put back any "
                 "data or priors that have changed since"

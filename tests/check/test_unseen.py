@@ -158,3 +158,24 @@ def test_a_missed_pulse_at_an_unknown_time_and_its_remedy():
 
     assert not check(False).ok
     assert check(True).status == "ok"
+
+
+def test_a_potential_energy_is_taken_for_the_log_density(sampled):
+    negated = sampled.copy()
+    stats = negated["sample_stats"].to_dataset()
+    name = "lp" if "lp" in stats else "logp"
+    negated["sample_stats"] = stats.assign({name: -stats[name]})
+    assert pmpdae.check_step(negated, warm()).ok
+
+
+def test_halvings_that_agree_on_a_wrong_branch():
+    """The state comes to rest at 0. Steps leap over that root and the next, and fall to −0.7."""
+    with pm.Model() as model:
+        level = pm.Flat("level")
+        problem = pmpdae.PDAE(f=lambda t, u: -np.tanh(1e5 * u) * np.tanh(1e5 * u + 9), u0=[0.3])
+        u = pmpdae.integrate(problem, pmpdae.SemiImplicitEuler(0.25), [1.0])
+        pm.Normal("y", level + u[0, 0], 0.01, observed=0.0)
+    idata = trace(level=np.random.default_rng(0).normal(0.7, 0.01, 1000))
+    check = pmpdae.check_step(idata, model, draws=60)
+    assert check.status == "biased"
+    assert check.shift["level"] == pytest.approx(-70, rel=0.1)
