@@ -172,7 +172,7 @@ def test_halvings_that_agree_on_a_wrong_branch():
     """The state comes to rest at 0. Steps leap over that root and the next, and fall to −0.7."""
     with pm.Model() as model:
         level = pm.Flat("level")
-        problem = pmpdae.PDAE(f=lambda t, u: -np.tanh(1e5 * u) * np.tanh(1e5 * u + 9), u0=[0.3])
+        problem = pmpdae.PDAE(f=lambda t, u: -np.tanh(300 * u) * np.tanh(300 * u + 3), u0=[0.3])
         u = pmpdae.integrate(problem, pmpdae.SemiImplicitEuler(0.25), [1.0])
         pm.Normal("y", level + u[0, 0], 0.01, observed=0.0)
     idata = trace(level=np.random.default_rng(0).normal(0.7, 0.01, 1000))
