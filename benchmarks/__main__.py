@@ -1,4 +1,4 @@
-"""Measure pmpdae, and print the tables of docs/performance.md."""
+"""Measure pmpdae, and print or rewrite the figures of docs/performance.md."""
 
 import argparse
 import sys
@@ -7,14 +7,20 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.tables import hardware, replace_block
+from benchmarks import page
+from benchmarks.tables import hardware
+
+ROOT = Path(__file__).parents[1]
 
 # Each is a module with a function measure(quick), and needs these optional packages.
 SECTIONS: dict[str, tuple[str, ...]] = {
-    "peers": ("diffrax", "casadi"),
+    "precision": ("casadi", "diffrax", "pydiffsol"),
+    "digits": (),
     "gradient": (),
+    "nuts": (),
     "fit": ("diffrax", "numpyro"),
     "startup": (),
+    "fields": (),
     "scale": (),
     "plane": ("skfem",),
     "cores": (),
@@ -26,9 +32,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--quick", action="store_true", help="small sizes and few repeats")
-    output.add_argument("--write", type=Path, metavar="PAGE", help="replace the tables in a page")
+    output.add_argument("--write", action="store_true", help="replace the figures in the manual")
     arguments = parser.parse_args(argv)
-    names, page = arguments.sections or list(SECTIONS), arguments.write
+    names = arguments.sections or list(SECTIONS)
 
     if sys.platform != "linux":
         parser.error("the benchmarks pin cores and read memory as only Linux does.")
@@ -36,21 +42,15 @@ def main(argv: list[str] | None = None) -> None:
         parser.error(f"there is no section {unknown[0]!r}. Choose from {', '.join(SECTIONS)}.")
     if missing := {each for name in names for each in SECTIONS[name] if not find_spec(each)}:
         parser.error(f'{", ".join(sorted(missing))} not found. Run: pip install ".[benchmarks]"')
-    try:
-        for name in ["hardware", *names] if page else []:
-            replace_block(page.read_text(), name, "")
-    except (OSError, ValueError) as error:
-        parser.error(f"--write: {error}")
 
-    for name in ["hardware", *names]:
+    print(hardware(), end="\n\n")
+    for name in names:
         start = time.perf_counter()
-        if name == "hardware":
-            text = hardware()
-        else:
-            text = import_module(f"benchmarks.sections.{name}").measure(arguments.quick)
+        findings = import_module(f"benchmarks.sections.{name}").measure(arguments.quick)
+        text = page.as_text(name, findings)
         print(f"## {name} ({time.perf_counter() - start:.0f} s)\n\n{text}\n", flush=True)
-        if page:
-            page.write_text(replace_block(page.read_text(), name, text))
+        if arguments.write:
+            page.write(ROOT, name, findings, list(SECTIONS))
 
 
 if __name__ == "__main__":

@@ -1,18 +1,19 @@
 """pmpdae on a task, as a compiled PyTensor function."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import product
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 import pmpdae
-from benchmarks.tasks import STEPS_PER_READING, Contender, Result, Task, is_accurate
+from benchmarks.ladders import TOLERANCES, Contender, Solver, step_counts
+from benchmarks.tasks import Array, Result, Task
+from pmpdae._schemes.base import AdaptiveScheme, Scheme
 
-SCHEMES = [
+LOW_ORDER: list[type[Scheme]] = [
     pmpdae.ImplicitEuler,
     pmpdae.SemiImplicitEuler,
     pmpdae.Midpoint,
@@ -21,37 +22,37 @@ SCHEMES = [
 ]
 
 
-def bound(theta: Any, outputs: list[Any], value: Any, mode: str | None = None) -> Callable[[], Any]:
+def bound(
+    theta: TensorVariable, outputs: list[TensorVariable], value: Array, mode: str | None = None
+) -> Callable[[], list[Array]]:
     """A call of the compiled graph at `value`, with no checks of its input, as samplers make it."""
     return partial(pytensor.function([theta], outputs, mode, trust_input=True), value)
 
 
-def misfit(task: Task, Scheme: Any, steps: int, extrapolated: bool = False) -> tuple[Any, Any, Any]:
-    """The tensors theta, u and the misfit."""
+def contender(task: Task, scheme: Scheme, mode: str | None = None) -> Contender:
     theta = pt.tensor("theta", dtype="float64", shape=task.theta.shape)
-    arguments = task.problem(theta), Scheme(task.times[-1] / steps), task.times
-    u = pmpdae.extrapolate(*arguments)[0] if extrapolated else pmpdae.integrate(*arguments)
-    return theta, u, ((u - task.data) ** 2).sum()
-
-
-def contender(
-    task: Task, Scheme: Any, steps: int, extrapolated: bool = False, mode: str | None = None
-) -> Contender:
-    theta, u, value = misfit(task, Scheme, steps, extrapolated)
+    u = pmpdae.integrate(task.problem(theta), scheme, task.times)
+    value = task.misfit(u)
     run = bound(theta, [value, pytensor.grad(value, theta), u], task.theta, mode)
     _, gradient, states = run()
-    name = f"pmpdae {Scheme.__name__}{', extrapolated' * extrapolated}, {steps} steps"
-    return Contender(name, run, Result(np.array(states), np.array(gradient)), steps)
+    return Contender(run, Result(np.array(states), np.array(gradient)))
 
 
-def accurate(task: Task, schemes: list[Any]) -> Iterator[Contender]:
-    """Each scheme, plain and extrapolated, at the fewest steps that are accurate, if any are."""
-    ladder = [task.times.size * k for k in STEPS_PER_READING]
-    for Scheme, extrapolated in product(schemes, (False, True)):
+def _solver(
+    task: Task, method: str, scheme: Callable[[float], Scheme], ladder: Sequence[float]
+) -> Solver:
+    def at(setting: float, mode: str | None = None) -> Contender:
+        return contender(task, scheme(setting), mode)
 
-        def passes(steps: int, Scheme: Any = Scheme, extrapolated: bool = extrapolated) -> bool:
-            trial = contender(task, Scheme, steps, extrapolated, "FAST_COMPILE")
-            return is_accurate(task, trial.result)
+    return Solver("pmpdae", method, at, ladder, sketch=partial(at, mode="FAST_COMPILE"))
 
-        if passes(ladder[-1]):
-            yield contender(task, Scheme, next(filter(passes, ladder)), extrapolated)
+
+def adaptive(task: Task, kind: type[AdaptiveScheme]) -> Solver:
+    return _solver(
+        task, kind.__name__, lambda rtol: kind(rtol=rtol, atol=rtol * task.atol), TOLERANCES
+    )
+
+
+def even(task: Task, kind: type[Scheme]) -> Solver:
+    name = f"{kind.__name__}, even steps"
+    return _solver(task, name, lambda steps: kind(task.times[-1] / steps), step_counts(task))

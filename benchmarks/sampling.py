@@ -1,39 +1,67 @@
-"""NUTS on a model whose one unknown scales a problem's diffusion."""
+"""NUTS by nutpie, which `pm.sample` takes by default, and what a fit is judged by."""
 
-import logging
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
+import nutpie
 import pymc as pm
+from numpy.typing import NDArray
 
 import pmpdae
-from benchmarks.tasks import Array
+from benchmarks.findings import Row
+from benchmarks.tasks import Array, Symbolic
+from pmpdae._schemes.base import Scheme
 
 
 class Fit(NamedTuple):
-    draws: Array  # (chain, draw)
+    draws: Array  # (chain, draw, parameter)
     divergences: int
+    gradients: float  # for each draw, after tuning
     sampling_seconds: float  # tuning included
-    total_seconds: float  # building and compiling the model too
+    total_seconds: float  # compiling the model too
 
     @property
     def ess(self) -> float:
-        return float(az.ess(self.draws))
+        return min(float(az.ess(each)) for each in np.moveaxis(self.draws, -1, 0))
 
     @property
-    def summary(self) -> list[str]:
-        return [
-            f"{self.draws.mean():.4f} ± {self.draws.std():.4f}",
-            f"{self.ess:.0f}",
-            f"{float(az.rhat(self.draws)):.3f}",
-            str(self.divergences),
-        ]
+    def summary(self) -> Row:
+        return {
+            "mean of the first parameter": float(self.draws[..., 0].mean()),
+            "its sd": float(self.draws[..., 0].std()),
+            "least bulk ESS": self.ess,
+            "largest R-hat": max(float(az.rhat(each)) for each in np.moveaxis(self.draws, -1, 0)),
+            "divergences": self.divergences,
+            "gradients per draw": self.gradients,
+            "sampling (s)": self.sampling_seconds,
+            "with compiling (s)": self.total_seconds,
+        }
 
 
-SUMMARY = ["Posterior", "Bulk ESS", "R-hat", "Divergences"]
+def sample(
+    model: pm.Model,
+    draws: int,
+    tune: int,
+    *,
+    cores: int = 1,
+    jitter: bool = True,
+    clock: Callable[[], float] = time.process_time,
+) -> Fit:
+    """Two chains of the model's variable `theta`."""
+    start = clock()
+    compiled = nutpie.compile_pymc_model(model, jitter_rvs=None if jitter else set())
+    ready = clock()
+    idata = nutpie.sample(
+        compiled, draws=draws, tune=tune, chains=2, cores=cores, seed=1, progress_bar=False
+    )
+    end, stats = clock(), idata["sample_stats"]
+    theta = idata["posterior"]["theta"].values.reshape(2, draws, -1)
+    counts = int(stats["diverging"].sum()), float(stats["n_steps"].mean())
+    return Fit(theta, *counts, end - ready, end - start)
 
 
 @dataclass(frozen=True)
@@ -42,7 +70,7 @@ class Experiment:
 
     truth: float
     times: Array
-    sensors: Any
+    sensors: NDArray[np.intp]
     noise_sd: float
     readings: Array
     prior_sd: float = 0.5
@@ -53,25 +81,9 @@ class Experiment:
         sensors = np.sort(rng.choice(u.shape[1], count, replace=False))
         return cls(truth, times, sensors, noise_sd, rng.normal(u[:, sensors], noise_sd))
 
-    def fit(self, problem: Any, scheme: Any, draws: int, **options: Any) -> Fit:
-        """Two chains. `problem` is a function of the unknown, and `options` go to `pm.sample`."""
-        logging.getLogger("pymc").setLevel(logging.ERROR)
-        start = time.perf_counter()
-        with pm.Model():
+    def model(self, problem: Callable[[Symbolic], pmpdae.PDAE], scheme: Scheme) -> pm.Model:
+        with pm.Model() as model:
             theta = pm.LogNormal("theta", np.log(self.truth), self.prior_sd)
             u = pmpdae.integrate(problem(theta), scheme, self.times)
             pm.Normal("y", u[:, self.sensors], self.noise_sd, observed=self.readings)
-            idata = pm.sample(
-                draws,
-                chains=2,
-                random_seed=1,
-                progressbar=False,
-                compute_convergence_checks=False,
-                **{"tune": draws} | options,
-            )
-        return Fit(
-            idata.posterior["theta"].values,
-            int(idata.sample_stats["diverging"].sum()),
-            idata.posterior.attrs["sampling_time"],
-            time.perf_counter() - start,
-        )
+        return model

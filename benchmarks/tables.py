@@ -18,6 +18,7 @@ PACKAGES = [
     "diffrax",
     "numpyro",
     "casadi",
+    "pydiffsol",
     "scikit-fem",
 ]
 
@@ -39,18 +40,6 @@ def duration(seconds: float) -> str:
 
 def megabytes(size: float) -> str:
     return f"{figure(size / 1e6)} MB"
-
-
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else '**missed**'}"
-
-
-def at_least(ratio: float, target: float) -> tuple[str, str]:
-    return f"{figure(ratio)}×", verdict(f"≥ {target:g}×", ratio >= target)
-
-
-def at_most(ratio: float, target: float) -> tuple[str, str]:
-    return f"{figure(ratio)}×", verdict(f"≤ {target:g}×", ratio <= target)
 
 
 def hardware() -> str:

@@ -14,6 +14,8 @@ from scipy.linalg import block_diag
 
 import pmpdae
 
+EQUILIBRIUM = 115.83  # the constant in the Akzo Nobel problem's algebraic equation
+
 
 @dataclass(frozen=True)
 class Case:
@@ -53,11 +55,11 @@ def robertson(t: float, y: Any) -> list[Any]:
     return [-first, first - second, second]
 
 
-def oregonator(t: float, y: Any) -> list[Any]:
+def oregonator(t: float, y: Any, s: Any = 77.27, q: Any = 8.375e-6, w: Any = 0.161) -> list[Any]:
     return [
-        77.27 * (y[1] + y[0] * (1 - 8.375e-6 * y[0] - y[1])),
-        (y[2] - (1 + y[0]) * y[1]) / 77.27,
-        0.161 * (y[0] - y[2]),
+        s * (y[1] + y[0] * (1 - q * y[0] - y[1])),
+        (y[2] - (1 + y[0]) * y[1]) / s,
+        w * (y[0] - y[2]),
     ]
 
 
@@ -95,7 +97,7 @@ def akzo_nobel(t: float, y: Any, k1: Any = 18.7, k3: Any = 0.09) -> list[Any]:
         r1 - r2 + r3,
         -r2 + r3 - 2 * r4,
         r2 - r3 + r5,
-        115.83 * y[0] * y[3] - y[5],
+        EQUILIBRIUM * y[0] * y[3] - y[5],
     ]
 
 
@@ -129,7 +131,7 @@ STIFF = {
 }
 ALGEBRAIC = {
     "Akzo Nobel": Case(
-        akzo_nobel, [0.444, 0.00123, 0, 0.007, 0, 115.83 * 0.444 * 0.007], 180, 1e-2,
+        akzo_nobel, [0.444, 0.00123, 0, 0.007, 0, EQUILIBRIUM * 0.444 * 0.007], 180, 1e-2,
         np.diag([1.0, 1, 1, 1, 1, 0]),
         [0.1150794920661702, 0.1203831471567715e-2, 0.1611562887407974, 0.3656156421249283e-3,
          0.1708010885264404e-1, 0.4873531310307455e-2],
@@ -147,8 +149,11 @@ ALGEBRAIC = {
 }  # fmt: skip
 
 
+def scheme_for(case: Case, rtol: float = 1e-8) -> pmpdae.Radau:
+    return pmpdae.Radau(rtol=rtol, atol=rtol * case.atol)
+
+
 def correct_digits(case: Case, rtol: float = 1e-8) -> float:
     """Of the worst state at the end, with `Radau`."""
-    scheme = pmpdae.Radau(rtol=rtol, atol=rtol * case.atol)
-    found = pmpdae.solve(case.problem(), scheme, [case.end], progressbar=False).u.values[0]
-    return float(-np.log10(np.abs(found / case.reference() - 1).max()))
+    found = pmpdae.solve(case.problem(), scheme_for(case, rtol), [case.end], progressbar=False)
+    return float(-np.log10(np.abs(found.u.values[0] / case.reference() - 1).max()))

@@ -34,8 +34,22 @@ def fastest(calls: Sequence[Callable[[], Any]], budget: float, rounds: int = 2) 
     end = time.process_time() + budget
     while (rounds := rounds - 1) > 0 or time.process_time() < end:
         for k, call in enumerate(calls):
+            if best[k] < 5 * BURST:
+                call()  # its predecessor has emptied the processor's caches
             best[k] = min(best[k], cpu_seconds(call, max(1, int(BURST / best[k]))))
     return best
+
+
+def others_load(seconds: float = 1.0) -> float:
+    """How many cores other programs keep busy, while this one sleeps."""
+
+    def busy() -> float:
+        user, nice, system = map(int, Path("/proc/stat").read_text().split()[1:4])
+        return (user + nice + system) / os.sysconf("SC_CLK_TCK")
+
+    before = busy()
+    time.sleep(seconds)
+    return (busy() - before) / seconds
 
 
 def peak_bytes() -> int:

@@ -1,58 +1,63 @@
 """That the benchmarks compare like with like. Nothing here is timed."""
 
 import sys
-from dataclasses import replace
-from pathlib import Path
+from functools import cache
+from importlib import import_module
 
 import numpy as np
 import pytest
 
 import pmpdae
 from benchmarks import __main__ as command
-from benchmarks import ours, tables, tasks
-from benchmarks.sections import gradient, plane
+from benchmarks import ladders, ours, page, tasks
+from benchmarks.findings import Findings, at_least, at_most
+from benchmarks.sections import fields, gradient, plane
 
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks need Linux")
-all_tasks = pytest.mark.parametrize(
-    "task",
-    [tasks.fitzhugh_nagumo(), tasks.fitzhugh_nagumo(1), tasks.heat(20)],
-    ids=["two unknowns", "one unknown", "heat"],
-)
+small_tasks = pytest.mark.parametrize("key", ["seir", "neuron", "heat", "akzo"])
 
 
-@all_tasks
-def test_the_reduced_problem_is_the_constrained_one(task):
-    found = ours.contender(task, pmpdae.Midpoint, 400, extrapolated=True, mode="FAST_COMPILE")
-    assert max(tasks.errors(found.result, task.exact)) < 1e-5
+@cache
+def task_of(key):
+    return tasks.heat(8) if key == "heat" else tasks.TASKS[key]()
 
 
-@all_tasks
-def test_diffrax_takes_the_same_implicit_steps(task):
+@small_tasks
+def test_the_reduced_problem_is_the_constrained_one(key):
+    task = task_of(key)
+    assert task.error(ours.adaptive(task, pmpdae.Radau).sketch(1e-9).result) < 1e-6
+
+
+@small_tasks
+@pytest.mark.parametrize("peer", ["casadi", "pydiffsol"])
+def test_a_peer_solves_the_same_problem_at_each_tolerance(peer, key):
+    pytest.importorskip(peer)
+    module, task = import_module(f"benchmarks.peers.with_{peer.removeprefix('py')}"), task_of(key)
+    at = module.solver(task).sketch if peer == "casadi" else module.solver(task, "bdf").at
+    loose, tight = at(1e-4), at(1e-10)
+    assert task.error(tight.result) < 1e-5 < task.error(loose.result)
+    if peer == "pydiffsol":  # whose copies share their tolerances, unless they are deep
+        np.testing.assert_array_equal(loose.run()[1], loose.result.gradient)
+
+
+def test_diffrax_solves_the_same_problem():
     pytest.importorskip("diffrax")
     from benchmarks.peers import with_diffrax
 
-    mine = ours.contender(task, pmpdae.ImplicitEuler, task.steps, mode="FAST_COMPILE")
-    assert max(tasks.errors(with_diffrax.implicit_euler(task).result, mine.result)) < 1e-6
+    task = task_of("neuron")
+    assert task.error(with_diffrax.adaptive(task, "Tsit5").at(1e-9).result) < 1e-6
 
 
-@all_tasks
-def test_idas_solves_the_same_problem(task):
-    pytest.importorskip("casadi")
-    from benchmarks.peers import with_casadi
+def test_an_error_counts_in_a_state_and_in_the_gradient():
+    task = task_of("seir")
+    u, slope = task.exact
+    assert task.error(tasks.Result(u, 1.01 * slope)) == pytest.approx(0.01)
+    assert task.error(tasks.Result(u + 0.01 * task.scale, slope)) >= 0.01
+    assert task.error(tasks.Result(u, np.nan * slope)) == np.inf
 
-    found = with_casadi.contender(task, 1e-9, {})
-    assert max(tasks.errors(found.result, task.exact)) < 1e-5
 
-
-def test_the_first_accurate_setting_is_chosen_and_an_inaccurate_one_never():
-    task = tasks.heat(5)
-    good = tasks.Contender("good", None, task.exact, 1)
-    state = replace(good, result=task.exact._replace(u=task.exact.u + 2e-3))
-    slope = replace(good, result=task.exact._replace(gradient=task.exact.gradient * np.nan))
-    assert tasks.cheapest(task, [state, slope, good, replace(good)]) is good
-    with pytest.raises(RuntimeError, match="not accurate"):
-        tasks.cheapest(task, [state, slope])
+def test_a_lucky_setting_is_not_chosen():
+    errors = enumerate([1e-2, 1e-7, 1e-2, 1e-4, 1e-6, 1e-6, np.inf])
+    assert ladders.settled(errors, [1e-3, 1e-5, 1e-8]) == {1e-3: 3, 1e-5: 4}
 
 
 @pytest.mark.parametrize("name", plane.MODELS)
@@ -64,48 +69,47 @@ def test_the_scipy_loop_takes_the_same_steps(name):
     np.testing.assert_allclose(u[0], plane.scipy_loop(problem, f)(), atol=1e-12)
 
 
+def test_the_diffusing_field_keeps_its_mass_and_levels_out():
+    u = pmpdae.solve(fields.line(40, 1.0), pmpdae.Radau(), [0.05, 2]).u
+    np.testing.assert_allclose(u.mean("state"), 1, rtol=1e-9)
+    np.testing.assert_allclose(u[-1], 1, rtol=1e-5)
+
+
 def test_a_gradient_free_sampler_runs_no_adjoint():
     forward, adjoint = gradient.gradient_free_loops()
     assert forward > 0
     assert adjoint == 0
 
 
-def test_a_ratio_on_the_wrong_side_of_its_target_is_marked():
-    assert tables.at_least(9.9, 10) == ("9.90×", "≥ 10×: **missed**")
-    assert tables.at_most(2.5, 3) == ("2.50×", "≤ 3×: met")
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks need Linux")
+def test_writing_replaces_what_was_measured_and_marks_a_miss(tmp_path):
+    (tmp_path / "docs").mkdir()
+    places = {
+        "README.md": ["headline"],
+        "docs/performance.md": ["hardware", "targets", "leads", "digits"],
+    }
+    for name, each in places.items():
+        (tmp_path / name).write_text("".join(f"<!-- begin {x} --><!-- end {x} -->" for x in each))
+    blocks = {"leads": "LEADS", "digits": "DIGITS", "headline": "HEADLINE"}
+    for section, findings in [
+        ("second", Findings([at_most("kept", 2.5, 3)], {"table": [{"a": 1 / 3, "b": "x, y"}]})),
+        ("first", Findings([at_least("stale", 1.0, 10)])),
+        ("first", Findings([at_least("fresh", 9.9, 10)], blocks=blocks)),
+    ]:
+        page.write(tmp_path, section, findings, ["first", "second"])
+    text = (tmp_path / "docs/performance.md").read_text()
+    assert "| fresh | 9.90× | ≥ 10× | **missed** |\n| kept | 2.50× | ≤ 3× | met |" in text
+    assert "stale" not in text and "LEADS" in text and "DIGITS" in text
+    assert "HEADLINE" in (tmp_path / "README.md").read_text()
+    assert (tmp_path / "docs/performance/table.csv").read_text() == 'a,b\n0.3333,"x, y"\n'
 
 
-def test_the_page_has_a_place_for_every_section():
-    for name in ["hardware", *command.SECTIONS]:
-        assert "NEW TABLE" in tables.replace_block(PAGE.read_text(), name, "NEW TABLE")
-
-
-@linux_only
-def test_write_replaces_only_what_was_measured(tmp_path, monkeypatch):
-    def block(name, text):
-        return f"<!-- begin {name} -->\n\n{text}\n\n<!-- end {name} -->\nκ prose\n"
-
-    page = tmp_path / "page.md"
-    page.write_text(block("hardware", "old") + block("gradient", "old") + block("scale", "old"))
-    monkeypatch.setattr(gradient, "measure", lambda quick: "new")
-    command.main(["gradient", "--write", str(page)])
-    expected = block("hardware", tables.hardware()) + block("gradient", "new")
-    assert page.read_text() == expected + block("scale", "old")
-
-
-@linux_only
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks need Linux")
 @pytest.mark.parametrize(
     "arguments, message",
-    [
-        (["speed"], "no section 'speed'"),
-        (["--quick", "--write", "page.md"], "not allowed with"),
-        (["scale", "--write", "page.md"], "no place for hardware"),
-        (["scale", "--write", "absent.md"], "No such file"),
-    ],
+    [(["speed"], "no section 'speed'"), (["--quick", "--write"], "not allowed with")],
 )
-def test_bad_arguments_stop_the_run_at_once(arguments, message, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("page.md").write_text("prose")
+def test_bad_arguments_stop_the_run_at_once(arguments, message, capsys):
     with pytest.raises(SystemExit):
         command.main(arguments)
     assert message in capsys.readouterr().err

@@ -1,16 +1,25 @@
-"""CasADi's IDAS, with forward sensitivities and its equations compiled to C."""
+"""SUNDIALS' CVODES and IDAS, through CasADi, with the equations compiled to C."""
 
 import shutil
 from contextlib import chdir
+from functools import partial
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import casadi
 import numpy as np
 
-from benchmarks.tasks import TOLERANCES, Contender, Result, Task, cheapest, heat_constraint
+from benchmarks.ladders import Contender, Solver
+from benchmarks.tasks import Result, Task
 
-OPTIONS = {"linear_solver": "csparse", "second_order_correction": False}
+casadi.GlobalOptions.setNumpyMode(-1)  # np.sqrt of a symbol is a symbol, with no warning
+
+OPTIONS = {
+    "linear_solver": "csparse",
+    "second_order_correction": False,
+    "max_num_steps": 100_000,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
 COMPILED = {
     "jit": True,
     "jit_cleanup": False,
@@ -19,25 +28,25 @@ COMPILED = {
 }
 
 
-def _equations(task: Task) -> dict[str, Any]:
-    n, t = task.y0.size, casadi.SX.sym("t")
-    y, theta = casadi.SX.sym("y", n), casadi.SX.sym("theta", task.theta.size)
-    if n <= 2:
-        return {"t": t, "x": y, "p": theta, "ode": task.rate(casadi, t, y, theta)}
-    # Heat keeps its multiplier, at index 1: the projected equation has a dense Jacobian.
-    b, multiplier = casadi.DM(heat_constraint(n)), casadi.SX.sym("multiplier")
-    padded = casadi.vertcat(0, y, 0)
-    rate = theta * (n + 1) ** 2 * (padded[2:] - 2 * y + padded[:-2]) + y**2 - b * multiplier
-    return {"t": t, "x": y, "z": multiplier, "p": theta, "ode": rate, "alg": b.T @ rate - 1}
+def _contender(task: Task, plugin: str, options: dict[str, object], adjoint: bool) -> Contender:
+    rate, y0, algebraic = task.dae or task.ode
+    t, y, p = casadi.SX.sym("t"), casadi.SX.sym("y", y0.size), casadi.SX.sym("p", task.theta.size)
+    rates, n = casadi.vertcat(*rate(casadi, t, y, p)), y0.size - algebraic
+    equations = {"t": t, "p": p, "x": y[:n], "ode": rates[:n]}
+    if algebraic:
+        equations |= {"z": y[n:], "alg": rates[n:]}
+    integrator = casadi.integrator("path", plugin, equations, 0.0, task.times, options)
 
-
-def contender(task: Task, tolerance: float, options: dict[str, Any]) -> Contender:
-    options = options | {"abstol": tolerance, "reltol": tolerance}
-    integrator = casadi.integrator("path", "idas", _equations(task), 0.0, task.times, options)
     theta = casadi.MX.sym("theta", task.theta.size)
-    y = integrator(x0=task.y0, p=theta)["xf"]
-    u = casadi.horzcat(*(task.state(casadi, t, y[:, k]) for k, t in enumerate(task.times))).T
-    misfit = casadi.Function("misfit", [theta], [casadi.sumsqr(u - task.data), u], {"ad_weight": 0})
+    path = integrator(x0=y0[:n], z0=y0[n:], p=theta)
+    if algebraic:
+        u = casadi.vertcat(path["xf"], path["zf"])[: task.scale.size, :].T
+    else:
+        u = casadi.horzcat(
+            *(task.state(casadi, t, path["xf"][:, k]) for k, t in enumerate(task.times))
+        ).T
+    value = casadi.sumsqr((u - task.data) / np.broadcast_to(task.scale, task.data.shape).copy())
+    misfit = casadi.Function("misfit", [theta], [value, u], {"ad_weight": int(adjoint)})
     function = misfit.factory("both", ["i0"], ["o0", "jac:o0:i0", "o1"])
     _, gradient, states = function(task.theta)
 
@@ -48,16 +57,18 @@ def contender(task: Task, tolerance: float, options: dict[str, Any]) -> Contende
     buffer.set_res(0, memoryview(arrays[1]))
     buffer.set_res(1, memoryview(arrays[2]))
     return Contender(
-        f"CasADi IDAS, tolerance {tolerance:.0e}",
-        lambda: (run(), buffer, arrays),
-        Result(states.full(), gradient.full().ravel()),
-        tolerance,
+        lambda: (run(), buffer, arrays), Result(states.full(), gradient.full().ravel())
     )
 
 
-def idas(task: Task, max_order: int = 5) -> Contender:
-    options = (
-        OPTIONS | {"max_multistep_order": max_order} | (COMPILED if shutil.which("gcc") else {})
-    )
-    with TemporaryDirectory() as folder, chdir(folder):
-        return cheapest(task, (contender(task, each, options) for each in TOLERANCES))
+def solver(task: Task, *, adjoint: bool = False, **options: object) -> Solver:
+    """IDAS where the task has algebraic equations, and otherwise CVODES."""
+    plugin = "idas" if task.dae else "cvodes"
+
+    def at(tolerance: float, compiled: bool = bool(shutil.which("gcc"))) -> Contender:
+        chosen = OPTIONS | options | {"reltol": tolerance, "abstol": tolerance * task.atol}
+        with TemporaryDirectory() as folder, chdir(folder):
+            return _contender(task, plugin, chosen | (COMPILED if compiled else {}), adjoint)
+
+    details = [plugin.upper(), *["adjoint"] * adjoint, *(f"{k}={v}" for k, v in options.items())]
+    return Solver("CasADi", ", ".join(details), at, sketch=partial(at, compiled=False))

@@ -1,16 +1,14 @@
 """diffrax, under jax.jit. Forward mode beats the adjoint, as there are so few parameters."""
 
 import os
-from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
-from benchmarks.tasks import STEPS_PER_READING, TOLERANCES, Contender, Result, Task, cheapest
+from benchmarks.ladders import TOLERANCES, Contender, Solver, step_counts
+from benchmarks.tasks import Result, Symbolic, Task
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
@@ -21,17 +19,24 @@ WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresho
 os.environ.setdefault("XLA_FLAGS", WHOLE_LOOPS)
 
 
-def solve(task: Task, solver: Any, theta: Any, *, tolerance: Any = None, steps: Any = None) -> Any:
+def solve(
+    task: Task,
+    method: diffrax.AbstractSolver,
+    theta: Symbolic,
+    *,
+    tolerance: Symbolic = None,
+    steps: Symbolic = None,
+) -> Symbolic:
     path = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, theta: task.rate(jnp, t, y, theta)),
-        solver,
+        diffrax.ODETerm(lambda t, y, theta: jnp.asarray(task.ode.rate(jnp, t, y, theta))),
+        method,
         t0=0.0,
         t1=task.times[-1],
         dt0=None if steps is None else task.times[-1] / steps,
-        y0=jnp.asarray(task.y0),
+        y0=jnp.asarray(task.ode.y0),
         args=theta,
         saveat=diffrax.SaveAt(ts=task.times),
-        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance)
+        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * task.atol)
         if steps is None
         else diffrax.ConstantStepSize(),
         adjoint=diffrax.ForwardMode(),
@@ -41,43 +46,34 @@ def solve(task: Task, solver: Any, theta: Any, *, tolerance: Any = None, steps: 
     return jax.vmap(lambda t, y: task.state(jnp, t, y))(task.times, path.ys)
 
 
-def _family(task: Task, solver: Any, knob: str) -> Callable[[float], Contender]:
-    """The contender for each value of `knob`, "tolerance" or "steps", from one compilation."""
-    data = task.data
+def _solver(task: Task, method: diffrax.AbstractSolver, knob: str) -> Solver:
+    """One compilation serves each value of `knob`, which is "tolerance" or "steps"."""
 
-    def misfit(theta: Any, setting: Any) -> Any:
-        u = solve(task, solver, theta, **{knob: setting})
-        value = jnp.sum((u - data) ** 2)
+    def misfit(theta: Symbolic, setting: Symbolic) -> Symbolic:
+        u = solve(task, method, theta, **{knob: setting})
+        value = task.misfit(u)
         return value, (value, u)
 
     function = jax.jit(jax.jacfwd(misfit, has_aux=True))
 
-    def contender(setting: float) -> Contender:
+    def at(setting: float) -> Contender:
         arguments = jnp.asarray(task.theta), jnp.asarray(float(setting))
         gradient, (_, u) = function(*arguments)
-        detail = f"{setting} steps" if knob == "steps" else f"tolerance {setting:.0e}"
         return Contender(
-            f"diffrax {type(solver).__name__}, {detail}",
             lambda: function(*arguments)[0].block_until_ready(),
             Result(np.asarray(u), np.asarray(gradient)),
-            setting,
         )
 
-    return contender
+    name = type(method).__name__
+    if knob == "steps":
+        return Solver("diffrax", f"{name}, even steps", at, step_counts(task))
+    return Solver("diffrax", name, at, TOLERANCES)
 
 
-def implicit_euler(task: Task) -> Contender:
-    root_finder = optimistix.Chord(rtol=1e-5, atol=1e-5)
-    return _family(task, diffrax.ImplicitEuler(root_finder=root_finder), "steps")(task.steps)
+def adaptive(task: Task, method: str) -> Solver:
+    return _solver(task, getattr(diffrax, method)(), "tolerance")
 
 
-def adaptive(task: Task, solver: str) -> Contender:
-    family = _family(task, getattr(diffrax, solver)(), "tolerance")
-    return cheapest(task, map(family, TOLERANCES))
-
-
-def fixed(task: Task, solver: str) -> Contender:
+def even(task: Task, method: str) -> Solver:
     """An explicit method on a stiff problem ends up just inside its limit of stability."""
-    family = _family(task, getattr(diffrax, solver)(), "steps")
-    ladder = [task.times.size * k for k in (*STEPS_PER_READING, *range(25, 2000, 25))]
-    return cheapest(task, map(family, ladder))
+    return _solver(task, getattr(diffrax, method)(), "steps")

@@ -28,12 +28,13 @@ def fit(task: Task, experiment: Experiment, solver: str, tolerance: float, draws
     def chain(key: Any) -> Any:
         kernel = NUTS(model, init_strategy=init_to_median, forward_mode_differentiation=True)
         sampler = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
-        sampler.run(key)
-        return sampler.get_samples()["theta"], sampler.get_extra_fields()["diverging"]
+        sampler.run(key, extra_fields=["num_steps"])
+        stats = sampler.get_extra_fields()
+        return sampler.get_samples()["theta"], stats["diverging"], stats["num_steps"]
 
-    keys, start = jax.random.split(jax.random.key(1)), time.perf_counter()
+    keys, start = jax.random.split(jax.random.key(1)), time.process_time()
     compiled = jax.jit(chain).lower(keys[0]).compile()
-    ready = time.perf_counter()
-    theta, diverging = np.array([compiled(key) for key in keys]).swapaxes(0, 1)
-    end = time.perf_counter()
-    return Fit(theta, int(diverging.sum()), end - ready, end - start)
+    ready = time.process_time()
+    theta, diverging, steps = np.array([compiled(key) for key in keys]).swapaxes(0, 1)
+    end = time.process_time()
+    return Fit(theta[..., None], int(diverging.sum()), steps.mean(), end - ready, end - start)

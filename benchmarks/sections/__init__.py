@@ -1,1 +1,1 @@
-"""One module for each section of the results: `measure(quick)` returns its Markdown."""
+"""One module for each section of the page: `measure(quick)` returns its findings."""

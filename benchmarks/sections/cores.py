@@ -1,15 +1,19 @@
 """The same work on one core and on two."""
 
+import logging
 import os
+import time
 from functools import partial
 from typing import Any
 
+import pymc as pm
+
 import pmpdae
 from benchmarks import tasks
-from benchmarks.sampling import Experiment
+from benchmarks.findings import Findings, Row, Target, at_least
+from benchmarks.sampling import Experiment, sample
 from benchmarks.sections.plane import END, vortex_readings
-from benchmarks.tables import at_least, duration, table
-from benchmarks.timing import isolated, wall_seconds
+from benchmarks.timing import isolated, others_load, wall_seconds
 from pmpdae.models import heat, taylor_green
 
 
@@ -31,29 +35,39 @@ def _ensembles(draws: int) -> dict[str, float]:
 def _chains(cores: int, draws: int) -> dict[str, float]:
     task = tasks.heat()
     readings = Experiment.of(1.0, task.times, task.exact.u, 5, 0.01)
-    line = (lambda kappa: heat(100, kappa)), pmpdae.Midpoint(0.0005), draws
-    plane = (lambda nu: taylor_green(12, nu)), pmpdae.SemiImplicitEuler(END / 10), draws // 2
-    fits = {
-        "Two nutpie chains, heat": readings.fit(*line, cores=cores),
-        # A script on Linux forks. This process would spawn, and so time two imports of PyMC.
-        "Two chains of PyMC's NUTS, heat": readings.fit(
-            *line, cores=cores, nuts_sampler="pymc", mp_ctx="fork"
-        ),
-        "Two nutpie chains, Taylor–Green": vortex_readings(12).fit(*plane, cores=cores),
+    line = readings.model(lambda kappa: heat(100, kappa), pmpdae.Midpoint(0.0005))
+    scheme = pmpdae.SemiImplicitEuler(END / 10)
+    plane = vortex_readings(12).model(lambda nu: taylor_green(12, nu), scheme)
+    seconds = {
+        f"Two nutpie chains, {name}": sample(
+            model, count, count, cores=cores, clock=time.perf_counter
+        ).sampling_seconds
+        for name, model, count in (("heat", line, draws), ("Taylor–Green", plane, draws // 2))
     }
-    return {name: fit.sampling_seconds for name, fit in fits.items()}
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    idata = pm.sample(
+        draws,
+        tune=draws,
+        chains=2,
+        cores=cores,
+        model=line,
+        nuts_sampler="pymc",
+        mp_ctx="fork",  # as a script on Linux does; this process would spawn, and import anew
+        random_seed=1,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    return seconds | {"Two chains of PyMC's NUTS, heat": idata.posterior.attrs["sampling_time"]}
 
 
 def _seconds(cores: int, draws: int) -> dict[str, float]:
     return _ensembles(draws) | _chains(cores, draws)
 
 
-def measure(quick: bool) -> str:
-    if len(os.sched_getaffinity(0)) < 2:
-        return "Not measured: the machine has one core."
+def measure(quick: bool) -> Findings:
+    if len(os.sched_getaffinity(0)) - others_load() < 1.7:
+        return Findings([Target("Speed-up on two cores", "needs two idle cores", "≥ 1.5×", None)])
     one, two = (isolated(_seconds, k, 100 if quick else 400, cores=k) for k in (1, 2))
-    rows = [
-        [name, duration(one[name]), duration(two[name]), *at_least(one[name] / two[name], 1.5)]
-        for name in one
-    ]
-    return table(["Wall time", "One core", "Two cores", "Speed-up", "Target"], rows)
+    rows: list[Row] = [{"work": x, "one core (s)": one[x], "two cores (s)": two[x]} for x in one]
+    targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], 1.5) for x in one]
+    return Findings(targets, {"cores": rows})

@@ -1,17 +1,16 @@
 """A whole fit of the heat problem's diffusivity, beside NumPyro with diffrax."""
 
-from itertools import count
-
 import pmpdae
-from benchmarks import ours, tasks
+from benchmarks import tasks
+from benchmarks.findings import Findings, Row, at_least
 from benchmarks.peers import with_numpyro
-from benchmarks.sampling import SUMMARY, Experiment, Fit
-from benchmarks.tables import at_least, duration, figure, table
+from benchmarks.sampling import Experiment, Fit, sample
 from benchmarks.timing import isolated
 
 # The fastest solver with error control; a fixed explicit step blows up as κ grows. Stability limits
 # its step, so this tolerance costs no more than the loosest, whose rough gradients stall NUTS.
 SOLVER, TOLERANCE = "Heun", 1e-6
+SCHEME = pmpdae.Radau(rtol=1e-3, atol=1e-3)
 
 
 def _experiment(task: tasks.Task) -> Experiment:
@@ -20,12 +19,8 @@ def _experiment(task: tasks.Task) -> Experiment:
 
 def _ours(draws: int) -> tuple[str, Fit]:
     task = tasks.heat()
-    ladder = count(task.times.size, task.times.size)
-    trials = (ours.contender(task, pmpdae.Midpoint, k, mode="FAST_COMPILE") for k in ladder)
-    chosen = tasks.cheapest(task, trials)
-    scheme = pmpdae.Midpoint(task.times[-1] / chosen.setting)
-    fit = _experiment(task).fit(lambda kappa: task.problem([kappa]), scheme, draws, cores=1)
-    return f"nutpie, {chosen.name}", fit
+    model = _experiment(task).model(lambda kappa: task.problem([kappa]), SCHEME)
+    return f"nutpie, pmpdae {SCHEME}", sample(model, draws, draws)
 
 
 def _theirs(draws: int) -> tuple[str, Fit]:
@@ -34,26 +29,19 @@ def _theirs(draws: int) -> tuple[str, Fit]:
     return f"NumPyro, diffrax {SOLVER}, tolerance {TOLERANCE:.0e}", fit
 
 
-def measure(quick: bool) -> str:
+def measure(quick: bool) -> Findings:
     draws = 200 if quick else 1000
     isolated(_ours, 10)  # so that what is timed is a second process, whatever ran before
     fits = dict([isolated(_ours, draws), isolated(_theirs, draws)])
     mine, theirs = fits.values()
     if not abs(mine.draws.mean() - theirs.draws.mean()) < 0.5 * theirs.draws.std():
-        raise RuntimeError(f"The posteriors differ: {mine.summary[0]} and {theirs.summary[0]}.")
+        raise RuntimeError(f"The posteriors differ: {mine.summary} and {theirs.summary}.")
 
-    rows = [
-        [name, *fit.summary, duration(fit.sampling_seconds), duration(fit.total_seconds)]
-        for name, fit in fits.items()
-    ]
-    rates = {
-        "Tuning and sampling": [fit.ess / fit.sampling_seconds for fit in fits.values()],
-        "With building and compiling": [fit.ess / fit.total_seconds for fit in fits.values()],
+    rows: list[Row] = [{"sampler and solver": name, **fit.summary} for name, fit in fits.items()]
+    leads = {
+        "sampling": theirs.sampling_seconds / mine.sampling_seconds,
+        "with compiling": theirs.total_seconds / mine.total_seconds,
     }
-    leads = [[name, figure(a), figure(b), *at_least(a / b, 10)] for name, (a, b) in rates.items()]
-    return "\n\n".join(
-        [
-            table([f"2 × ({draws} + {draws}) draws of κ", *SUMMARY, "Sampling", "In all"], rows),
-            table(["Bulk ESS per second", "pmpdae", "NumPyro", "Our lead", "Target"], leads),
-        ]
-    )
+    what = "Bulk ESS per second over NumPyro with diffrax, heat"
+    targets = [at_least(f"{what}, {x}", leads[x] * mine.ess / theirs.ess, 10) for x in leads]
+    return Findings(targets, {"fit": rows})

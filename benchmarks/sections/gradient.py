@@ -1,7 +1,5 @@
 """What the gradient adds to the cost of the value."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -9,30 +7,30 @@ import pytensor.tensor as pt
 
 import pmpdae
 from benchmarks import ours, tasks
-from benchmarks.tables import at_most, duration, table, verdict
+from benchmarks.findings import Findings, Row, at_most, column
 from benchmarks.timing import fastest, isolated
 from pmpdae._ops.integrate_op import Adjoint, Integrate
+from pmpdae._schemes.base import Scheme
 
 
-def _noisy_misfit(task: tasks.Task, Scheme: Any) -> tuple[Any, Any, Any]:
-    """One vector of parameters, σ and xi, as a sampler has it; its value; and the misfit."""
-    k, shape = task.theta.size, (task.steps, task.y0.size)
-    value = np.concatenate([task.theta, [1.0], np.random.default_rng(0).normal(size=shape).ravel()])
+def _row(task: tasks.Task, kind: type[Scheme], steps: int, noisy: bool) -> Row:
+    """With noise, one vector holds the parameters, σ and xi, as a sampler has it."""
+    k, shape = task.theta.size, (steps, task.scale.size)
+    noise = np.append(1.0, np.random.default_rng(0).normal(size=shape))
+    value = np.append(task.theta, noise if noisy else [])
     x = pt.tensor("x", dtype="float64", shape=value.shape)
-    scheme, xi = Scheme(task.times[-1] / task.steps), x[k + 1 :].reshape(shape)
-    u = pmpdae.integrate(task.problem(x[:k]), scheme, task.times, sigma=x[k], xi=xi)
-    return x, value, ((u - task.data) ** 2).sum()
-
-
-def _row(task: tasks.Task, Scheme: Any, noisy: bool, budget: float) -> list[str]:
-    if noisy:
-        x, value, misfit = _noisy_misfit(task, Scheme)
-    else:
-        (x, _, misfit), value = ours.misfit(task, Scheme, task.steps), task.theta
+    sigma, xi = (x[k], x[k + 1 :].reshape(shape)) if noisy else (0.0, None)
+    scheme = kind(task.times[-1] / steps)
+    misfit = task.misfit(pmpdae.integrate(task.problem(x), scheme, task.times, sigma=sigma, xi=xi))
     calls = [ours.bound(x, each, value) for each in ([misfit], [misfit, pytensor.grad(misfit, x)])]
-    alone, both = fastest(calls, budget)
-    name = f"{task.name}, {task.steps} steps{', with σ and xi' * noisy}"
-    return [name, Scheme.__name__, duration(alone), duration(both), *at_most(both / alone, 3)]
+    alone, both = fastest(calls, 0.2)
+    return {
+        "problem": f"{task.name}, {steps} steps{', with σ and xi' * noisy}",
+        "scheme": kind.__name__,
+        "value (s)": alone,
+        "with gradient (s)": both,
+        "ratio": both / alone,
+    }
 
 
 def gradient_free_loops() -> tuple[int, int]:
@@ -47,18 +45,16 @@ def gradient_free_loops() -> tuple[int, int]:
     return ops.count(Integrate), ops.count(Adjoint)
 
 
-def _tables(quick: bool) -> str:
+def _rows(quick: bool) -> list[Row]:
     neuron, heat = tasks.fitzhugh_nagumo(), tasks.heat()
-    schemes, budget = (ours.SCHEMES[:1], 0.1) if quick else (ours.SCHEMES, 0.4)
-    cases = (neuron, False), (heat, False), (heat, True)
-    rows = [_row(task, Scheme, noisy, budget) for task, noisy in cases for Scheme in schemes]
-    forward, adjoint = gradient_free_loops()
-    return (
-        table(["Problem", "Scheme", "Value", "With gradient", "Ratio", "Target"], rows)
-        + f"\n\nThe function that `DEMetropolisZ` calls holds {forward} forward and {adjoint} "
-        + f"adjoint loops. {verdict('No adjoint', forward > 0 == adjoint)}."
-    )
+    kinds = [pmpdae.Radau] if quick else [*ours.LOW_ORDER, pmpdae.Radau]
+    return [
+        *(_row(neuron, kind, 250, False) for kind in [*kinds, pmpdae.DormandPrince]),
+        *(_row(heat, kind, 64, True) for kind in kinds),
+    ]
 
 
-def measure(quick: bool) -> str:
-    return isolated(_tables, quick)
+def measure(quick: bool) -> Findings:
+    rows = isolated(_rows, quick)
+    what = "Value and gradient over the value alone, worst scheme"
+    return Findings([at_most(what, max(column(rows, "ratio")), 3)], {"gradient": rows})

@@ -11,10 +11,11 @@ from scipy.sparse.linalg import splu
 
 import pmpdae
 from benchmarks import ours
-from benchmarks.sampling import SUMMARY, Experiment
-from benchmarks.tables import at_most, duration, megabytes, table, verdict
+from benchmarks.findings import Findings, Row, at_most, column
+from benchmarks.sampling import Experiment, sample
 from benchmarks.tasks import Array
 from benchmarks.timing import fastest, isolated, peak_bytes
+from pmpdae._problem.pdae import parts_of
 from pmpdae.models import heat_2d, taylor_green
 
 NU, END, STEPS, TUNE = 0.1, 1.0, 50, 100
@@ -46,8 +47,9 @@ MODELS: dict[str, tuple[Any, Any]] = {
 
 def scipy_loop(problem: pmpdae.PDAE, f: Callable[..., Array]) -> Callable[[], Array]:
     """Semi-implicit Euler with g = 0, as one writes it by hand: one `splu`, and no gradient."""
-    A, M, B = (each._pattern.matrix(each._values.data) for each in problem._matrices)
-    u0, dt = problem._u0.eval(mode="FAST_COMPILE"), END / STEPS
+    parts = parts_of(problem)
+    A, M, B = (x._pattern.matrix(x._values.data) for x in (parts.A, parts.M, parts.B))
+    u0, dt = parts.u0.eval(mode="FAST_COMPILE"), END / STEPS
 
     def run() -> Array:
         lu, u = splu(sp.block_array([[M + dt * A, B.T], [B, None]], format="csc")), u0
@@ -64,7 +66,7 @@ def _gradient(model: Any, cells: int, scheme: Any) -> Callable[[], Any]:
     return ours.bound(nu, [u, pytensor.grad((u**2).mean(), nu)], np.array(NU))
 
 
-def beside_scipy(name: str, cells: int) -> list[str]:
+def beside_scipy(name: str, cells: int) -> Row:
     model, f = MODELS[name]
     mine = _gradient(model, cells, pmpdae.SemiImplicitEuler(END / STEPS))
     (u, slope), memory = mine(), peak_bytes()
@@ -73,26 +75,31 @@ def beside_scipy(name: str, cells: int) -> list[str]:
     if not (np.abs(u - theirs()).max() < 1e-8 and slope < 0):
         raise RuntimeError(f"On {name}, pmpdae and the SciPy loop differ.")
     our_time, their_time = fastest([mine, theirs], 2.0, rounds=1)
-    return [
-        f"{name}, n = {problem.n:,}, m = {problem.m:,}",
-        duration(our_time),
-        duration(their_time),
-        *at_most(our_time / their_time, 4),
-        megabytes(memory),
-        verdict("< 2 GB", memory < 2e9),
-    ]
+    return {
+        "problem": name,
+        "states": problem.n,
+        "constraints": problem.m,
+        "value and gradient (s)": our_time,
+        "SciPy, value only (s)": their_time,
+        "ratio": our_time / their_time,
+        "peak of the process (GB)": memory / 1e9,
+    }
 
 
-def _every_scheme(cells: int) -> str:
-    calls = [_gradient(taylor_green, cells, Scheme(END / 10)) for Scheme in ours.SCHEMES]
+def _every_scheme(cells: int) -> list[Row]:
+    kinds = [*ours.LOW_ORDER, pmpdae.Radau]
+    calls = [_gradient(taylor_green, cells, kind(END / 10)) for kind in kinds]
     exact = -END * np.exp(-4 * NU * END)  # the mean square is exp(−4νt) / 4
-    wrong = [abs(call()[1] / exact - 1) for call in calls]
-    rows = [
-        [Scheme.__name__, duration(seconds), f"{error:.1e}"]
-        for Scheme, seconds, error in zip(ours.SCHEMES, fastest(calls, 1.0), wrong, strict=True)
+    wrong = [float(abs(call()[1] / exact - 1)) for call in calls]
+    return [
+        {
+            "scheme": kind.__name__,
+            "states": 2 * cells**2,
+            "value and gradient (s)": seconds,
+            "gradient's error against the closed form": error,
+        }
+        for kind, seconds, error in zip(kinds, fastest(calls, 1.0), wrong, strict=True)
     ]
-    work = f"Taylor–Green, n = {2 * cells**2:,}, 10 steps"
-    return table([work, "Value and gradient", "Gradient's error against the closed form"], rows)
 
 
 def vortex_readings(cells: int) -> Experiment:
@@ -102,28 +109,23 @@ def vortex_readings(cells: int) -> Experiment:
     return Experiment.of(NU, times, np.outer(np.exp(-2 * NU * times), start), 40, 0.02)
 
 
-def _viscosity(cells: int, draws: int) -> str:
-    fit = vortex_readings(cells).fit(
-        lambda nu: taylor_green(cells, nu),
-        pmpdae.SemiImplicitEuler(END / 10),
-        draws,
-        tune=TUNE,
-        cores=2,
-    )
-    found = bool(abs(fit.draws.mean() - NU) < 3 * fit.draws.std())
-    row = [f"n = {2 * cells**2:,}, 2 × ({TUNE} + {draws}) draws", *fit.summary]
-    row += [duration(fit.sampling_seconds), verdict(f"within 3 sd of {NU}", found)]
-    return table(["Viscosity by NUTS", *SUMMARY, "Sampling", "Target"], [row])
+def _viscosity(cells: int, draws: int) -> Row:
+    scheme = pmpdae.SemiImplicitEuler(END / 10)
+    model = vortex_readings(cells).model(lambda nu: taylor_green(cells, nu), scheme)
+    return {"states": 2 * cells**2, "true viscosity": NU, **sample(model, draws, TUNE).summary}
 
 
-def measure(quick: bool) -> str:
+def measure(quick: bool) -> Findings:
     sizes, cells, draws = ((24, 32), 12, 100) if quick else ((100, 141), 32, 400)
     rows = [isolated(beside_scipy, *each) for each in zip(MODELS, sizes, strict=True)]
-    header = [f"{STEPS} semi-implicit steps", "Value and gradient", "SciPy, value only"]
-    return "\n\n".join(
-        [
-            table([*header, "Ratio", "Target", "Peak of the process", "Target"], rows),
-            isolated(_every_scheme, cells),
-            isolated(_viscosity, cells, draws, cores=2),
-        ]
-    )
+    size = f"about {2 * sizes[0] ** 2:,} states in two dimensions"
+    targets = [
+        at_most(f"Value and gradient over SciPy's value, {size}", max(column(rows, "ratio")), 4),
+        at_most("Its peak memory", max(column(rows, "peak of the process (GB)")), 2, " GB"),
+    ]
+    tables = {
+        "plane": rows,
+        "plane-schemes": isolated(_every_scheme, cells),
+        "plane-fit": [isolated(_viscosity, cells // 2, draws)],
+    }
+    return Findings(targets, tables)

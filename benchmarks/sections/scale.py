@@ -1,4 +1,4 @@
-"""How time and memory grow with the nodes and the steps, in one dimension."""
+"""How time and memory grow with the nodes and the steps, where diffusion stands in A."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 
 import pmpdae
-from benchmarks.ours import SCHEMES
-from benchmarks.tables import duration, figure, megabytes, table, verdict
+from benchmarks.findings import Findings, Row, at_most, column
+from benchmarks.ours import LOW_ORDER
 from benchmarks.timing import added_bytes, fastest, isolated
 
 STEPS, LIMIT = 20, 13
@@ -35,24 +35,33 @@ def gradient(Scheme: Any, n: int, steps: int) -> Callable[[], Any]:
     return lambda: function(np.array(1.0), np.array(1.0), noise)
 
 
-def _rows(schemes: list[Any], n: int) -> list[list[str]]:
-    rows = []
-    for Scheme in schemes:
-        calls = [gradient(Scheme, *size) for size in ((n, STEPS), (10 * n, STEPS), (n, 10 * STEPS))]
-        slopes = [call()[1] for call in calls]
-        if not np.allclose(slopes, slopes[0], rtol=0.1):
-            raise RuntimeError(f"The gradients of {Scheme.__name__} differ with size: {slopes}.")
-        memory, times = [added_bytes(call) for call in calls], fastest(calls, 1.0)
-        growth = np.array([times[1:], memory[1:]]) / [times[:1], memory[:1]]
-        cells = [f"{duration(times[0])}, {megabytes(memory[0])}"] + [
-            f"{duration(t)} ({figure(t_ratio)}×), {megabytes(size)} ({figure(size_ratio)}×)"
-            for t, size, (t_ratio, size_ratio) in zip(times[1:], memory[1:], growth.T, strict=True)
-        ]
-        rows.append([Scheme.__name__, *cells, verdict(f"≤ {LIMIT}×", growth.max() <= LIMIT)])
-    return rows
+def _row(Scheme: Any, n: int) -> Row:
+    calls = [gradient(Scheme, *size) for size in ((n, STEPS), (10 * n, STEPS), (n, 10 * STEPS))]
+    slopes = [call()[1] for call in calls]
+    if not np.allclose(slopes, slopes[0], rtol=0.1):
+        raise RuntimeError(f"The gradients of {Scheme.__name__} differ with size: {slopes}.")
+    memory, times = [added_bytes(call) for call in calls], fastest(calls, 0.5, rounds=1)
+    row: Row = {"scheme": Scheme.__name__, "nodes": n, "steps": STEPS}
+    for name, unit, (first, *others) in ("time", "s", times), ("memory", "bytes", memory):
+        row[f"{name} ({unit})"] = first
+        for grown, each in zip(("nodes", "steps"), others, strict=True):
+            row[f"{name}, tenfold {grown}"] = each / first
+    return row
 
 
-def measure(quick: bool) -> str:
+def _rows(n: int) -> list[Row]:
+    return [_row(Scheme, n) for Scheme in [*LOW_ORDER, pmpdae.Radau]]
+
+
+def measure(quick: bool) -> Findings:
     n = 1000 if quick else 10_000
-    header = ["Scheme", f"n = {n:,}, {STEPS} steps", f"n = {10 * n:,}", f"{10 * STEPS} steps"]
-    return table([*header, "Target"], isolated(_rows, SCHEMES, n))
+    rows = isolated(_rows, n)
+    growth = {
+        f"from {n:,} to {10 * n:,} nodes": column(rows, "time, tenfold nodes"),
+        f"from {STEPS} to {10 * STEPS} steps": column(rows, "time, tenfold steps"),
+    }
+    targets = [
+        at_most(f"Time of a rod {name}, worst scheme", max(each), LIMIT)
+        for name, each in growth.items()
+    ]
+    return Findings(targets, {"scale": rows})

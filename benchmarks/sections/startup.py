@@ -1,51 +1,90 @@
-"""What a new process compiles before its first gradient."""
+"""The README's example from an empty cache, beside a PyMC model with a closed form."""
 
+import ast
 import os
+import re
 import time
+from contextlib import chdir, suppress
+from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import pymc as pm
-from numba.core.event import install_recorder
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
-import pmpdae
-from benchmarks.tables import duration, table, verdict
+from benchmarks.findings import Findings, Row, at_most, column
 from benchmarks.timing import isolated
-from pmpdae._kernels.linking import SOURCE_DIGEST
 
-# Nodes, the prior's median, the step and the last time.
-PROCESSES = {
-    "First ever": (100, 1.0, 0.00625, 0.1),
-    "Same model": (100, 1.0, 0.00625, 0.1),
-    "Other prior, step and times": (100, 0.7, 0.01, 0.3),
-    "Other mesh": (357, 1.0, 0.00625, 0.1),
-}
+README = Path(__file__).parents[2] / "README.md"
+CLOSED_FORM = """
+import numpy as np
+import pymc as pm
 
-
-def first_gradient(n: int, median: float, dt: float, end: float) -> tuple[int, int, float]:
-    """The numbers of our kernels and of other functions that Numba compiles, and the time."""
-    start = time.perf_counter()
-    with install_recorder("numba:compile") as recorder, pm.Model() as model:
-        problem = pmpdae.models.heat(n, median * pm.LogNormal("kappa", 0, 0.5))
-        u = pmpdae.Trajectory("u", problem, pmpdae.Midpoint(dt), [end / 2, end], sigma=median)
-        pm.Normal("y", u[:, 10], 0.01, observed=[0.1, 0.2])
-        model.compile_fn([model.logp(), model.dlogp()])(model.initial_point())
-    seconds = time.perf_counter() - start
-    compiled = [event.data["dispatcher"].py_func for _, event in recorder.buffer if event.is_start]
-    kernels = sum(CACHED_SRC_FUNCTIONS.get(each, "").startswith(SOURCE_DIGEST) for each in compiled)
-    return kernels, len(compiled) - kernels, seconds
+times = np.linspace(0.1, 1, 10)
+data = np.random.default_rng(0).normal(np.exp(-0.3 * times), 0.01)
+with pm.Model():
+    rate = pm.LogNormal("rate", -1, 0.5)
+    pm.Normal("y", pm.math.exp(-rate * times), 0.01, observed=data)
+    pm.sample(random_seed=0)
+"""
 
 
-def measure(quick: bool) -> str:
-    rows = []
+class _Sampled(Exception):
+    """Ends a script after its first `pm.sample`."""
+
+
+def example() -> str:
+    return str(re.findall(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.S | re.M)[0])
+
+
+def until_sampled(script: str) -> float:
+    """The processor time of a script from after its imports to the end of its sampling."""
+    body, names, sample = ast.parse(script).body, {"__name__": "__main__"}, pm.sample
+    imports: list[ast.stmt] = [x for x in body if isinstance(x, ast.Import | ast.ImportFrom)]
+    exec(compile(ast.Module(imports, []), "script", "exec"), names)
+
+    def last_sample(*arguments: object, **options: object) -> None:
+        sample(*arguments, **options | {"chains": 2, "cores": 1, "quiet": True})
+        raise _Sampled
+
+    def clock() -> float:  # a C compiler, if PyTensor calls one, counts too
+        return time.process_time() + os.times().children_user + os.times().children_system
+
+    start = clock()
+    with (
+        TemporaryDirectory() as folder,
+        chdir(folder),
+        patch.object(pm, "sample", last_sample),
+        suppress(_Sampled),
+    ):
+        exec(script, names)
+    return clock() - start
+
+
+def _cold_and_warm(name: str, script: str) -> Row:
+    row: Row = {"model": name}
     with TemporaryDirectory() as folder:
-        empty_cache = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}"
-        environment = {} if quick else {"PYTENSOR_FLAGS": empty_cache}
-        for k, (name, numbers) in enumerate(PROCESSES.items()):
-            kernels, others, seconds = isolated(first_gradient, *numbers, environment=environment)
-            if not (k or quick or kernels):
-                raise RuntimeError("No kernel was counted on an empty cache: the count is broken.")
-            standing = verdict("no kernel", kernels == 0) if k else ""
-            rows.append([name, kernels, others, duration(seconds), standing])
-    header = ["Process", "Kernels compiled", "Other Numba functions", "Time", "Target"]
-    return table(header, rows[quick:])
+        flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}"
+        before = 0
+        for cache in "empty", "filled":
+            seconds = isolated(until_sampled, script, environment={"PYTENSOR_FLAGS": flags})
+            kernels = sum(each.is_file() for each in Path(folder, "pmpdae").rglob("*"))
+            row |= {f"{cache} cache (s)": seconds, f"{cache} cache, kernels": kernels - before}
+            before = kernels
+    return row
+
+
+def measure(quick: bool) -> Findings:
+    rows = [_cold_and_warm("README", example()), _cold_and_warm("closed form", CLOSED_FORM)]
+    if not rows[0]["empty cache, kernels"]:
+        raise RuntimeError("No kernel was counted on an empty cache: the count is broken.")
+    (cold, plain), (warm, _) = (column(rows, f"{x} cache (s)") for x in ("empty", "filled"))
+    again = int(rows[0]["filled cache, kernels"])
+    targets = [
+        at_most(
+            f"The README's example from an empty cache ({cold:.0f} s), over a closed form",
+            cold / plain,
+            3,
+        ),
+        at_most(f"Kernels that its second run ({warm:.0f} s) compiles", again, 0, ""),
+    ]
+    return Findings(targets, {"startup": rows})
