@@ -63,7 +63,11 @@ class Plan:
     stability: float  # the largest stable τλ on the negative axis, or 0 if there is no limit
     inertia: float  # a step is worth keeping unless it can grow by this factor
     contraction: float  # the rate of the latest simplified Newton iteration
+    slow: float  # a rate that calls for a new Jacobian
     jacobian: Matrix
+    dense: Matrix  # in place of `step` and `pair`, for a few unknowns
+    factored: float  # the step that they hold,
+    version: int  # and the version of the matrices
 
 
 @struct

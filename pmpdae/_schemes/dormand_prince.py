@@ -13,7 +13,7 @@ import numpy as np
 
 from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import zeros
-from pmpdae._kernels.linear.saddle import solve_pullback
+from pmpdae._kernels.linear.saddle import accumulate_saddle
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot
 from pmpdae._kernels.linking import (
@@ -22,6 +22,7 @@ from pmpdae._kernels.linking import (
     Vector,
     allocating_kernel,
     blank,
+    inline_kernel,
     kernel,
     sized_kernel,
 )
@@ -73,30 +74,22 @@ def prepare(system: System, tau: float) -> int:
     return OK if system.plain or factor_mass(system) else SINGULAR_MASS
 
 
-@kernel
-def _divide_by_mass(system: System, t: float, S: Vector, x: Vector) -> None:
-    """Turn the right side of a stage into W − S and ν."""
-    n = system.matrices.n
-    if x.size > n:
-        target(system, t, x[n:])
-        multiply(-1.0, system.matrices.B, S, x[n:])
-    solve(system.mass.factors, x, False)
-
-
-@kernel
+@inline_kernel
 def _divide_by_mass_pullback(
-    system: System, t: float, c: float, S: Vector, W: Vector, y: Vector, S_bar: Vector
+    system: System, t: float, c: float, S: Vector, W: Vector, y: Vector, pinned_bar: Vector
 ) -> None:
-    """Turn the cotangent of W − S into that of the right side."""
+    """Turn the cotangent of W − S into that of the right side, and add to that of −B S."""
     n, B, x = system.matrices.n, system.matrices.B, system.spare[0]
-    assign(1.0, W, x)
-    add(-1.0, S, x)
-    clear(y[n:])
-    solve_pullback(system.mass, x, y)
-    if y.size > n:
-        multiply_transposed(-1.0, B, y[n:], S_bar)
-        accumulate(-1.0, B, y[n:], S)
-        target_pullback(system, t, c, y[n:])
+    for k in range(n, y.size):
+        y[k] = 0.0
+    solve(system.mass.factors, y, True)
+    if system.matrices.M.bar.size or B.bar.size:
+        assign(1.0, W, x)
+        add(-1.0, S, x)
+        accumulate_saddle(system.mass, y, x)
+    for k in range(n, y.size):
+        pinned_bar[k] += y[k]
+    target_pullback(system, t, c, y[n:])
 
 
 @kernel
@@ -118,9 +111,12 @@ def _count_stiffness(system: System, tau: float, record: Matrix) -> None:
 def _step(
     n: int, system: System, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
 ) -> None:
-    n, F, S = FIXED or n, system.work, system.work[8]
+    n, F, S, g = FIXED or n, system.work, system.work[8], system.work[9]
     for k in range(n):
         S[k] = U[k] + e[k] if e.size else U[k]
+    if S.size > n:  # the rest of S holds B S
+        clear(S[n:])
+        multiply(1.0, system.matrices.B, S, S[n:])
     for i in range(7):
         W = record[(i + SHIFT) % 7]
         for k in range(n):
@@ -130,7 +126,11 @@ def _step(
             for k in range(n):
                 W[k] += weight * force[k]
         if not system.plain and (i or e.size):
-            _divide_by_mass(system, t + C[i] * tau, S, W)
+            if i < 6:  # the last two stages share their time
+                target(system, t + C[i] * tau, g)
+            for k in range(n, S.size):
+                W[k] = g[k - n] - S[k]
+            solve(system.mass.factors, W, False)
         for k in range(n):
             W[k] += S[k]
         if i < 6 or system.rtol:
@@ -159,7 +159,9 @@ def _pullback(
 ) -> None:
     """Row i of Y is the cotangent of stage i, and then of its right side."""
     n, Y, A = FIXED or n, system.work, system.matrices.A
-    F_bar, S = Y[7][:n], Y[8][:n]
+    F_bar, S, pinned_bar = Y[7][:n], Y[8][:n], Y[9]
+    for k in range(n, pinned_bar.size):
+        pinned_bar[k] = 0.0
     for k in range(n):
         S[k], Y[6, k], bar[k] = U[k] + e[k] if e.size else U[k], bar[k], 0.0
     for i in range(6, -1, -1):
@@ -180,7 +182,10 @@ def _pullback(
         for k in range(n):
             bar[k] += y[k]
         if not system.plain and (i or e.size):
-            _divide_by_mass_pullback(system, time, C[i], S, W, y, bar)
+            _divide_by_mass_pullback(system, time, C[i], S, W, y, pinned_bar)
+    if pinned_bar.size > n:
+        multiply_transposed(-1.0, system.matrices.B, pinned_bar[n:], bar)
+        accumulate(-1.0, system.matrices.B, pinned_bar[n:], S)
 
 
 @kernel
