@@ -98,6 +98,11 @@ def _is_symbolic(x: Array) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == object
 
 
+def _is_by_row(node: Apply) -> bool:
+    first, *rest = node.op.idx_list
+    return first == 0 and all(each == slice(None) for each in rest)
+
+
 def _each(function: Callable[..., Scalar], *arrays: Array) -> Array:
     return _objects(np.frompyfunc(function, len(arrays), 1)(*map(_objects, arrays)))
 
@@ -159,7 +164,7 @@ class Unroller:
             call = f"rank({where}, {{}}, {op.side == 'right'})"
             return [_each(lambda x: self.name(call.format(text(x))), self._value(node.inputs[1]))]
         row = node.inputs[0].type.shape[1:]
-        by_rows = isinstance(op, TAKING) and tuple(op.idx_list) == (0,) and None not in row
+        by_rows = isinstance(op, TAKING) and _is_by_row(node) and None not in row
         if by_rows and node.inputs[1].type.dtype != "bool" and "integers" not in stored.vector:
             index, width = _objects(self._value(node.inputs[1])), math.prod(row)
             found = _each(
@@ -209,18 +214,25 @@ class Unroller:
         raise NotImplementedError(op)
 
     def _by_moving_index(self, node: Apply, x: list[Array]) -> Array:
-        """One row of a computed tensor, chosen among all of them."""
-        if not (isinstance(node.op, TAKING) and tuple(node.op.idx_list) == (0,)):
+        """Take or put one row of a computed tensor, chosen among all of them."""
+        if not (isinstance(node.op, TAKING + PUTTING) and _is_by_row(node)):
             raise NotImplementedError("an index or a shape is not constant")
-        if node.inputs[1].type.ndim or len(x[0]) > 64:
+        if node.inputs[-1].type.ndim or len(x[0]) > 64:
             raise NotImplementedError("a long tensor is indexed")
-        result, index, count = _objects(math.nan), x[1].item(), len(x[0])
+        index, count, rows = x[-1].item(), len(x[0]), _objects(x[0]).copy()
+
+        def each(op: ps.ScalarOp, *arrays: Array) -> Array:
+            return _each(lambda *y: self._scalar(op, "float64", *y), *arrays)
+
+        taken = _objects(math.nan)
         for k in range(count):
             hit = _objects(self.name(f"1.0 * (({index} == {k}) | ({index} == {k - count}))"))
-            result = _each(
-                lambda *y: self._scalar(ps.switch, "float64", *y), hit, x[0][k, ...], result
-            )
-        return result
+            if isinstance(node.op, TAKING):
+                taken = each(ps.switch, hit, rows[k, ...], taken)
+            else:
+                new = x[1] if node.op.set_instead_of_inc else each(ps.add, rows[k, ...], x[1])
+                rows[k, ...] = each(ps.switch, hit, new, rows[k, ...])
+        return taken if isinstance(node.op, TAKING) else rows
 
     def _reduce(self, op: ps.ScalarOp, dtype: str, x: Array, axes: Sequence[int]) -> Array:
         if isinstance(op, ps.AND | ps.OR):

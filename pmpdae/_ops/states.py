@@ -18,7 +18,7 @@ from pmpdae._solver.inputs import inputs_for, program_of
 from pmpdae._solver.paths import raising_failures
 
 # Its tolerances bound the drift of a conserved quantity that is not linear.
-_SETTLING = Radau(rtol=1e-8, atol=1e-10, max_steps=20_000)
+_SETTLING = Radau(rtol=1e-8, atol=1e-10)
 
 
 def steady_state(problem: PDAE) -> TensorVariable:

@@ -37,6 +37,8 @@ class Parts:
     g: Closure  # for checks: g, and then a lookup in each table that is read at a known time
     forcing: Closure  # for the step check: the parts of all functions that follow t alone
 
+    event_rounding: float = 0.0  # the precision in which the events' times were given
+
     core_ndims: ClassVar = (1, 1, 1, 1, 1, 1, 1, 2, 2, 1)  # of `batched`
 
     @property

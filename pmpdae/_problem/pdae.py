@@ -143,7 +143,8 @@ class PDAE:
         )  # fmt: skip
         sources = [x for x in ancestors(parts.tensors) if isinstance(x, SharedVariable)]
         single = is_single([u0, B, g, *sources, *unknowns(parts.tensors)])
-        self._parts = replace(parts, u0_tolerance=1e-5 if single else 1e-8)
+        rounding = float(np.finfo("float32").eps) * is_single([each.times for each in events])
+        self._parts = replace(parts, u0_tolerance=1e-5 if single else 1e-8, event_rounding=rounding)
         checks.require_well_posed(self._parts)
         if algebra and not project_u0:
             checks.require_algebraic_start(self._parts, traced)

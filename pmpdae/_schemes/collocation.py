@@ -63,10 +63,10 @@ def _make_saddles(system: System, plan: Plan) -> None:
 @allocating_kernel
 def make_room(system: System, plan: Plan) -> None:
     size, plan.inertia, plan.slow = system.matrices.n + system.matrices.m, 1.0, 1e-3
-    plan.jacobian = zero_rows(3 if size <= LIMIT else 1, system.matrices.J.indices.size)
     if size <= LIMIT:
-        plan.dense = zero_rows(ROWS, size * size)
+        plan.jacobian, plan.dense = zero_rows(3, system.matrices.n**2), zero_rows(ROWS, size * size)
     else:
+        plan.jacobian = zero_rows(1, system.matrices.J.indices.size)
         _make_saddles(system, plan)
 
 

@@ -133,7 +133,8 @@ def discretise(
     degree *= interpolates(parts, scheme)
     points = grid.points if degree else grid.points[:-1]
     _require_defined(parts, pt.concatenate([grid.points[:1], points, grid.times.ravel()]))
-    return inputs_for(parts, scheme, grid.times, {c.DEGREE: degree, c.ROUNDING: grid.rounding})
+    rounding = max(grid.rounding, parts.event_rounding)
+    return inputs_for(parts, scheme, grid.times, {c.DEGREE: degree, c.ROUNDING: rounding})
 
 
 def as_sigma(sigma: Numbers, steps: int | None, n: int) -> TensorVariable:

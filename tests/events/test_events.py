@@ -158,3 +158,12 @@ def test_padding_that_passes_through_an_unknown_leaves_the_gradient_finite():
     problem = pmpdae.PDAE([[1]], u0=[0], events=[Event(pad * v / 4, (pad / v)[:, None])])
     u = pmpdae.integrate(problem, pmpdae.DormandPrince(), pad * v)[0, 0]
     check_closed_form(u, pt.exp(-0.75 * v) / v, {v: 2.0}, pmpdae.DormandPrince)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Midpoint(0.07), pmpdae.Radau()], ids=str)
+@pytest.mark.parametrize("rounded", [np.float32, lambda t: np.cumsum(np.full(t.size, 0.1))])
+def test_a_reading_sees_a_dose_whose_time_differs_only_by_rounding(scheme, rounded):
+    t = np.arange(1, 101) / 10
+    for doses, times in (t, rounded(t)), (rounded(t), t):
+        found = pmpdae.solve(pmpdae.PDAE(u0=[0], events=[Event(doses, [1])]), scheme, times)
+        assert_allclose(found.u[:, 0], np.arange(1, 101))

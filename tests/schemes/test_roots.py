@@ -95,3 +95,11 @@ def test_a_tank_drains_to_empty_and_stays_so(n, scheme):
 def test_a_root_whose_argument_keeps_falling_fails(scheme):
     with pytest.raises(pmpdae.SolverError, match="left the domain"):
         final(pmpdae.PDAE(f=lambda t, u: [-1, np.sqrt(u[0])], u0=[1, 0]), scheme, 2)
+
+
+@pytest.mark.parametrize("Scheme", [pmpdae.SemiImplicitEuler, pmpdae.DormandPrince])
+def test_a_stiff_state_at_rest_does_not_spoil_the_other_gradients(Scheme):
+    found = value_and_slope(
+        lambda t, u, k: [-1e6 * k * u[0], u[0] - k * u[1]], [0, 1], Scheme(1e-3), 1, 1.0
+    )
+    assert_allclose(found, np.exp(-1) * np.array([1, -1]), 2e-3)

@@ -90,13 +90,13 @@ def _invert(size: int, x: Vector, y: Vector) -> None:
 
 @sized_kernel(LIMIT)
 def invert_shifted(size: int, n: int, dense: Matrix, alpha: Vector, beta: float, J: Vector) -> None:
-    """`alpha` is the real one, and the two parts of the complex. J is n × n, or empty."""
+    """`alpha` is the real one, and the two parts of the complex. J is n × n."""
     size, M, A, B = FIXED or size, dense[MASS], dense[STIFFNESS], dense[CONSTRAINT]
     real, x, y, K = dense[REAL], dense[PAIR_REAL], dense[PAIR_IMAGINARY], on_stack(ENTRIES)
     for i in range(size):
         for j in range(size):
             K[i * size + j] = beta * A[i * size + j] + B[i * size + j] + B[j * size + i]
-            if J.size and i < n and j < n:
+            if i < n and j < n:
                 K[i * size + j] -= beta * J[i * n + j]
     for k in range(size * size):
         real[k], x[k], y[k] = K[k] + alpha[0] * M[k], K[k] + alpha[1] * M[k], alpha[2] * M[k]

@@ -47,6 +47,7 @@ from pmpdae._kernels.nonlinear.consistent import consistent_pullback, rate
 from pmpdae._kernels.status import OK
 from pmpdae._kernels.system import pull
 
+HUGE = 1e150
 SEED, TIES = 0, 1  # the rows of a watch's margins that the adjoint uses
 
 
@@ -210,6 +211,9 @@ def _unwind(
                 status = _timed_step_pullback(run, entry, bar, noise_bar)
             else:
                 status = step_pullback(run, entry, bar, noise_bar)
+            for i in range(n if row % 4 == 0 else 0):
+                # An explicit step may be unstable in a state at rest, and ∞ · 0 would spoil all.
+                bar[i] = math.copysign(HUGE, bar[i]) if abs(bar[i]) > HUGE else bar[i]
             if waiting:
                 add(1.0, aside[:n], bar)
                 run.time_bar, waiting = run.time_bar + float(aside[n]), False

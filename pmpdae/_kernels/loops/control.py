@@ -42,7 +42,8 @@ WATCHED = 50  # the last attempts before max_steps, in which stiffness is looked
 @inline_kernel
 def set_slack(run: Run) -> None:
     if run.settings[CONTROL] == ADAPTIVE:
-        run.slack = ulps(run, run.t)
+        rounding = ulps(run, run.t) * run.settings[ROUNDING] * (1 / EPSILON)
+        run.slack = max(ulps(run, run.t), 1e-12 * run.t, min(rounding, 1e-5 * run.t))
     else:
         rounding = ulps(run, run.t + run.nominal) * run.settings[ROUNDING] * (1 / EPSILON)
         run.slack = min(max(rounding, 1e-9 * run.nominal), 0.01 * run.nominal)

@@ -99,7 +99,7 @@ def correct(system: System, X: Vector, transposed: bool, R: Vector, delta: Vecto
     if _has_dear_factors(system) and _gmres(system, X, transposed, PATIENCE, delta):
         return True
     assign(1.0, R, delta)
-    if not linearise(system, X, 1.0, True):
+    if not linearise(system, X, 1.0, not missing(system.plan)):  # only a step's factors are tested
         return False
     if not system.f_is_local:
         return _gmres(system, X, transposed, KRYLOV_SIZE, delta)
