@@ -12,6 +12,7 @@ from pmpdae._bayes.record import Record, read_records
 from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
 from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
+from pmpdae._report.failures import Failures, failures_near
 from pmpdae._report.information import Parameter
 from pmpdae._report.misfit import LEVEL, Misfit, examine
 from pmpdae._report.replicates import Replicates, from_predictive, from_record
@@ -80,6 +81,15 @@ class Evidence:
         copy = self.idata.copy()
         check_step(copy, self.model)
         return copy["step_check"].to_dataset()
+
+    @cached_property
+    def failures(self) -> Failures:
+        if self.model is None:
+            raise Missing(
+                "A failed solve is a rejected proposal, which a trace does not keep. To look for "
+                "them and their cause, pass model= to pmpdae.report."
+            )
+        return failures_near(self.idata, self.model)
 
     @cached_property
     def solves(self) -> list[Record]:

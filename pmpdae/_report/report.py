@@ -27,6 +27,7 @@ SECTIONS: dict[str, Callable[[Evidence], Iterator[Block]]] = {
     "Ranks": sampling.ranks,
     "Energy": sampling.energy,
     "Solver error": solver_error.solver_error,
+    "Failed solves": sampling.failed_solves,
     "Constraint residual": solver_error.residual,
     "Scheme and versions": solver_error.method,
 }

@@ -1,23 +1,31 @@
-"""What only the model can tell: the solution between the fitted times, and its multiplier."""
+"""What only the model can tell: the solution between the fitted times, its steps and its forces."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.posterior import draws_of, require_same_data, solves_of
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.record import Record
-from pmpdae._problem.evaluation import interpreter, unknowns
-from pmpdae.plots._paths import Paths, as_paths, stored_paths
+from pmpdae._ops.label import Solve
+from pmpdae._problem.evaluation import evaluate, interpreter, unknowns
+from pmpdae._problem.pdae import parts_of, with_tensors
+from pmpdae._solver.inputs import grid_of
+from pmpdae._solver.paths import History, Stepper, jobs_of
+from pmpdae.models._mechanism import Mechanism
+from pmpdae.plots._paths import Member, Paths, as_paths, padded, step_paths, stored_paths
 from pmpdae.plots._style import spans_decades
 from pmpdae.plots._trace import Floats, group_of, thinned
 
 DRAWS = 100
 NUMBERS = 30_000_000  # the most that are held at once, unless even 30 times need more
+MOST_JUMPS = 200  # of a member, that get two times of their own
 
 
 @dataclass(frozen=True)
@@ -26,63 +34,157 @@ class Curves:
 
     fitted: Paths  # a `Trajectory`'s states, or the sensors of an `Observed`
     states: Paths
-    multiplier: Paths | None
+    multiplier: Paths | None = None
+    positions: Paths | None = None  # of a mechanism
+    forces: Paths | None = None  # of its constraints
+
+
+def _solve_of(idata: xr.DataTree, record: Record, model: pm.Model) -> Solve:
+    for each in solves_of(model, idata):
+        if each.name == record.name and each.role != "allowance":
+            return each
+    raise ValueError(f"The model has no '{record.name}'. Pass the model as it was fitted.")
+
+
+def _central_draw(draws: Sequence[Floats]) -> list[Floats]:
+    """That nearest to the median, of arrays (chain, draw, ...). A mean may be no valid point."""
+    if not draws:
+        return []
+    rows = np.hstack([each.reshape(math.prod(each.shape[:2]), -1) for each in draws])
+    distance = ((rows - np.median(rows, axis=0)) / (rows.std(axis=0) + 1e-300)) ** 2
+    index = np.unravel_index(distance.sum(axis=1).argmin(), draws[0].shape[:2])
+    return [each[index] for each in draws]
+
+
+def _histories(
+    idata: xr.DataTree, solve: Solve, model: pm.Model, batch: tuple[int, ...]
+) -> dict[Member, History]:
+    """What the solver does for each member, without noise, at a central draw."""
+    variables = unknowns(tensors := [*parts_of(solve.problem).tensors, solve.times])
+    draw = _central_draw(draws_of(variables, group_of(idata, "posterior"), model))
+    *values, times = evaluate(tensors, dict(zip(variables, draw, strict=True)))
+    problem = with_tensors(solve.problem, values)
+    jobs, own = jobs_of(problem, solve.scheme, grid_of(problem, solve.scheme, times))
+    found = [Stepper(job).history() for job in jobs]
+    places = np.broadcast_to(np.arange(len(jobs)).reshape(own), batch)
+    return {member: found[places[member]] for member in np.ndindex(batch)}
+
+
+def steps_of(idata: xr.DataTree, record: Record, model: pm.Model | None) -> Paths:
+    """The length of each step. Only a grid is known without the model."""
+    stored = stored_paths(idata, record, None)
+    if model is not None:
+        found = _histories(idata, _solve_of(idata, record, model), model, stored.batch)
+        stored = replace(stored, events={k: each.event_times for k, each in found.items()})
+        return step_paths(stored, {k: each.nodes for k, each in found.items()})
+    if record.grid is None:
+        raise ValueError(
+            f"A trace does not hold the steps of '{record.name}'. Pass model=, and a central draw "
+            "is solved again."
+        )
+    return step_paths(stored, dict.fromkeys(np.ndindex(stored.batch), np.array(record.grid)))
 
 
 def _dense_times(stored: Paths, record: Record, logarithmic: bool) -> Floats:
-    read = np.unique(stored.times[~np.isnan(stored.times)])
+    """For each member, up to its last reading, and on both sides of each jump."""
     room = NUMBERS // (2 * DRAWS * math.prod(stored.batch) * (record.n + record.m))
-    count = max(30, min(room, 500, max(150, 3 * read.size)))
-    if logarithmic:
-        return np.geomspace(read[read > 0][0], read[-1], count)
-    return np.linspace(record.t0, read[-1], count)
+    count = max(30, min(room, 500, max(150, 3 * stored.times.shape[-1])))
+    rows = []
+    for member in np.ndindex(stored.batch):
+        read = stored.times[member]
+        last = np.fmax.reduce(read, initial=record.t0)
+        times = np.linspace(record.t0, last, count)
+        if logarithmic and last > 0:
+            times = np.geomspace(max(read[read > 0].min(), record.t0), last, count)
+        jumps = stored.events.get(member, np.empty(0))
+        jumps = jumps[(jumps > times[0]) & (jumps <= last)][: min(room, MOST_JUMPS)]
+        sides = jumps + 1e-6 * np.outer([-1, 1], jumps - record.t0)
+        rows.append(np.unique(np.r_[times, np.minimum(sides, last).ravel()]))
+    return padded(rows, stored.batch)
 
 
-def _sensed(states: Floats, idata: xr.DataTree, record: Record, model: pm.Model) -> Floats:
-    """Each draw of the states through the sensors, which may hold unknowns too."""
-    solves = solves_of(model, idata)
-    sensors = next(each.sensors for each in solves if each.name == record.name and each.sensors)
+def _through(
+    read: Callable[[TensorVariable], TensorVariable],
+    states: Floats,
+    idata: xr.DataTree,
+    model: pm.Model,
+) -> Floats:
+    """Each draw of the states through a function that may hold unknowns too."""
     u = pt.tensor(dtype="float64", shape=states.shape[1:])
-    variables = unknowns([readings := sensors(u)], [u])
+    variables = unknowns([result := read(u)], [u])
     draws = draws_of(variables, group_of(idata, "posterior"), model)
     rows = [each.reshape(len(states), *each.shape[2:]) for each in draws]
-    function = interpreter([u, *variables], [readings])
+    function = interpreter([u, *variables], [result])
     return np.array([function(*each)[0] for each in zip(states, *rows, strict=True)])
+
+
+def _of_mechanism(
+    curves: Curves, problem: Mechanism, idata: xr.DataTree, model: pm.Model
+) -> Curves:
+    states, (dim, labels) = curves.states, curves.states.columns
+
+    def part(name: str, values: Floats, names: Sequence[object]) -> Paths:
+        columns = states.labels | {dim: list(names)}
+        return replace(states, name=name, values=values, labels=columns, readings=[])
+
+    q, lam = (states.values[..., each] for each in (problem.positions, problem.multipliers))
+    positions = part(states.name, q, labels[problem.positions])
+    read = [each for each in states.readings if each.sensor.max() < q.shape[-1]]
+    curves = replace(
+        curves,
+        multiplier=part("λ", lam, range(lam.shape[-1])),
+        positions=replace(positions, readings=read),
+    )
+    try:
+        forces = _through(
+            lambda u: problem.constraint_forces(states.times, u), states.values, idata, model
+        )
+    except ValueError:  # constraints that differ among the members
+        return curves
+    return replace(curves, forces=part("force", forces, labels[problem.positions]))
 
 
 def curves_of(
     idata: xr.DataTree, record: Record, model: pm.Model, logarithmic: bool | None = None
 ) -> Curves:
     require_same_data(model, idata)
-    stored = stored_paths(idata, record, model)
+    stored, solve = stored_paths(idata, record, model), _solve_of(idata, record, model)
     if logarithmic is None:
         logarithmic = spans_decades(stored.times)
+    if parts_of(solve.problem).schedule.type.shape[-2] != 0:
+        found = _histories(idata, solve, model, stored.batch)
+        stored = replace(stored, events={k: each.event_times for k, each in found.items()})
     times = _dense_times(stored, record, logarithmic)
     groups = {name: group_of(idata, name) for name in ("constant_data", "observed_data")}
     few = xr.DataTree.from_dict(
         groups | {"posterior": thinned(group_of(idata, "posterior"), DRAWS)}
     )
-    result = predict(few, record.name, times, model, random_seed=0, progressbar=False)
+    first = times.reshape(-1, times.shape[-1])[0]
+    asked = first if (times == first).all() else times
+    result = predict(few, record.name, asked, model, random_seed=0, progressbar=False)
     for dim in "state", "constraint":
         names = model.coords.get(f"{record.name}_{dim}")
         if names is not None and len(names) == result.sizes[dim]:
             result = result.assign_coords({dim: list(names)})
-    # A member's curve ends with its own readings.
-    own = np.where(times <= np.fmax.reduce(stored.times, axis=-1)[..., None], times, np.nan)
 
     def paths(name: str, key: str) -> Paths:
         array = result[key]
         samples, values = array.shape[:2], array.values
         # The readings may repeat a problem that has no batch.
-        values = values.reshape(*samples, *[1] * (own.ndim + 3 - values.ndim), *values.shape[2:])
+        values = values.reshape(*samples, *[1] * (times.ndim + 3 - values.ndim), *values.shape[2:])
         dims = "chain", "draw", *list(stored.labels)[:-1], "time", array.dims[-1]
-        wide = np.broadcast_to(values, (*samples, *own.shape, values.shape[-1]))
+        wide = np.broadcast_to(values, (*samples, *times.shape, values.shape[-1]))
         labels = dict(list(stored.labels.items())[:-1]) | {dims[-1]: array[dims[-1]].values}
-        return as_paths(name, xr.DataArray(wide, labels, dims), own)
+        found = as_paths(name, xr.DataArray(wide, labels, dims), times)
+        return replace(found, events=stored.events)
 
     states = paths("u", "u")
-    if record.kind == "Trajectory":
-        fitted = states = replace(stored, values=states.values, times=own)
+    if solve.sensors is None:
+        fitted = states = replace(stored, values=states.values, times=times)
     else:
-        fitted = replace(stored, values=_sensed(states.values, few, record, model), times=own)
-    return Curves(fitted, states, paths("λ", "multiplier") if record.m else None)
+        sensed = _through(solve.sensors, states.values, few, model)
+        fitted = replace(stored, values=sensed, times=times)
+    curves = Curves(fitted, states, paths("λ", "multiplier") if record.m else None)
+    if isinstance(solve.problem, Mechanism):
+        return _of_mechanism(curves, solve.problem, few, model)
+    return curves

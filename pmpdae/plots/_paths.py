@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pmpdae._bayes.record import Record
 from pmpdae.plots._readings import Readings, label, readings_of
-from pmpdae.plots._trace import SAMPLE_DIMS, Floats, draws_of_solve, fitted_times
+from pmpdae.plots._trace import SAMPLE_DIMS, Floats, draws_of_solve, event_times, fitted_times
 
 type Member = tuple[int, ...]  # a position in the batch
 type Source = xr.DataTree | xr.Dataset | xr.DataArray
@@ -149,7 +149,9 @@ def result_paths(result: xr.Dataset | xr.DataArray, name: str | None) -> Paths:
             "source must be a trace, or a result of solve or predict with dimensions "
             f"(..., time, state), but is {result!r:.80}."
         )
-    return as_paths(str(result.name or "u"), result, result["time"].values)
+    times = result.coords.get("t", result["time"])  # those of each member, or each draw's
+    times = times.mean([dim for dim in SAMPLE_DIMS if dim in times.dims])
+    return as_paths(str(result.name or "u"), result, times.values)
 
 
 def stored_paths(
@@ -159,4 +161,23 @@ def stored_paths(
     times = fitted_times(idata, record, group)
     paths = as_paths(record.name, draws_of_solve(idata, record, group), times)
     found = readings_of(idata, record, model, group)
-    return replace(paths, readings=[each for each in found if each.direct])
+    events = event_times(idata, record, group)
+    events = np.broadcast_to(events, (*paths.batch, events.shape[-1]))
+    fired = {k: events[k][events[k] <= np.fmax.reduce(times[k])] for k in np.ndindex(paths.batch)}
+    return replace(paths, readings=[each for each in found if each.direct], events=fired)
+
+
+def padded(rows: Sequence[Floats], batch: tuple[int, ...]) -> Floats:
+    """A row for each member, filled up with NaN."""
+    width = max(map(len, rows))
+    table = [np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows]
+    return np.reshape(table, (*batch, width))
+
+
+def step_paths(like: Paths, nodes: Mapping[Member, Floats]) -> Paths:
+    """The length of each step, at its end."""
+    rows = [np.unique(each) for each in nodes.values()]
+    ends, lengths = (padded(x, like.batch) for x in ([x[1:] for x in rows], [*map(np.diff, rows)]))
+    labels = dict(like.labels)
+    labels[like.columns[0]] = ["steps"]
+    return Paths(like.name, lengths[None, ..., None], ends, labels, events=like.events)

@@ -102,6 +102,13 @@ def fitted_times(idata: xr.DataTree, record: Record, group: str = "posterior") -
     return np.broadcast_to(times.values.astype(float), values.shape[2:-1])
 
 
+def event_times(idata: xr.DataTree, record: Record, group: str = "posterior") -> Floats:
+    """Those that wait for no crossing, as (event,) or (*batch, event). Unknowns give their mean."""
+    if record.event_times in group_of(idata, group):
+        return group_of(idata, group)[record.event_times].mean(SAMPLE_DIMS).values
+    return np.asarray(group_of(idata, "constant_data").get(record.event_times, ()), float)
+
+
 def holds_forecast(idata: xr.DataTree, record: Record) -> bool:
     """Whether the times among the trace's data are no longer those that were fitted."""
     now = group_of(idata, "constant_data").get(record.times_variable)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pymc as pm
@@ -13,13 +13,14 @@ from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
 from pmpdae._bayes.posterior import model_of
-from pmpdae.plots._between import curves_of
+from pmpdae.plots._between import curves_of, steps_of
 from pmpdae.plots._fonts import supply_letters
 from pmpdae.plots._paths import Member, Paths, Source, result_paths, spread_over, stored_paths
 from pmpdae.plots._style import INK, legend, literal, panels, spans_decades, styled, time_axis
 from pmpdae.plots._trace import FORECAST, Floats, holds_forecast, record_of
 
 type Scale = Literal["linear", "log"] | None
+type Show = Literal["fitted", "states", "multiplier", "forces", "steps"]
 
 _PIXELS = 1000  # a map has no use for more cells along an axis
 _NO_MODEL = "Straight lines join the fitted times. Pass model= for the solution between them."
@@ -36,21 +37,29 @@ def _paths(
     """The paths, whether time is logarithmic, and what the picture lacks."""
     if time_scale not in (None, "linear", "log"):
         raise ValueError(f"time_scale must be 'linear', 'log' or None, but is {time_scale!r}.")
-    if show not in ("fitted", "states", "multiplier"):
-        raise ValueError(f"show must be 'fitted', 'states' or 'multiplier', but is {show!r}.")
+    if show not in (choices := get_args(Show.__value__)):
+        raise ValueError(f"show must be one of {choices}, but is {show!r}.")
     if not isinstance(source, xr.DataTree):
+        if show in ("forces", "steps"):
+            raise ValueError(f"A result holds no {show}. Plot a trace, with its model.")
         paths = result_paths(source, name or ("multiplier" if show == "multiplier" else "u"))
         return paths, time_scale == "log" if time_scale else spans_decades(paths.times), None
 
     record = record_of(source, name)
     paths = stored_paths(source, record, model and model_of(model, "A plot"), group)
     logarithmic = time_scale == "log" if time_scale else spans_decades(paths.times)
-    if show == "multiplier" and not record.m:
+    if show == "steps":
+        return steps_of(source, record, model), logarithmic, None
+    if show == "multiplier" and not (record.m or record.index):
         raise ValueError(f"'{record.name}' has no constraint, and so no multiplier.")
     if model is not None and group == "posterior":
-        curves = curves_of(source, record, model, logarithmic)
-        return getattr(curves, show), logarithmic, None
-    if show == "multiplier" or (show == "states" and record.kind == "Observed"):
+        if found := getattr(curves_of(source, record, model, logarithmic), show):
+            return found, logarithmic, None
+        raise ValueError(
+            f"'{record.name}' has no {show} to show. Those of algebraic equations are among the "
+            "states, unless it is a models.mechanism whose members share their constraints."
+        )
+    if show != "fitted" and (show, record.kind) != ("states", "Trajectory"):
         raise ValueError(
             f"A trace does not hold the {show} of '{record.name}'. Pass model=, and its posterior "
             "is solved again."
@@ -91,13 +100,25 @@ def draw_panel(
     if when.size:
         size = 4 if when.size < 50 else 1.5
         ax.plot(when, values, "o", color=INK, markersize=size, label="data")
+    ax.set_title(literal(found.title(*member, column), 30))
+    _mark_events(ax, found, member, np.r_[times, when], logarithmic)
+
+
+def draw_steps(ax: Axes, found: Paths, member: Member, colour: str, logarithmic: bool) -> None:
+    ends, lengths = found.at(member)
+    ax.semilogy(ends, lengths.ravel(), color=colour, linewidth=0.8, marker=".", markersize=4)
+    ax.set(title=f"{literal(found.title(*member), 20)}: {ends.size:,} steps", ylabel="step size")
+    _mark_events(ax, found, member, ends, logarithmic)
+
+
+def _mark_events(ax: Axes, found: Paths, member: Member, times: Floats, logarithmic: bool) -> None:
+    """Draw the time axis, with the events on it."""
     if (events := found.events.get(member, np.empty(0))).size:
         edge = ax.get_xaxis_transform()
         ax.plot(
             events, 0 * events, color="C1", ls="", marker=10, ms=5, transform=edge, label="events"
         )
-    ax.set_title(literal(found.title(*member, column), 30))
-    time_axis(ax, np.r_[times, when], logarithmic)
+    time_axis(ax, np.r_[times, events], logarithmic)
 
 
 def plot_trajectory(
@@ -105,7 +126,7 @@ def plot_trajectory(
     name: str | None = None,
     *,
     model: pm.Model | None = None,
-    show: Literal["fitted", "states", "multiplier"] = "fitted",
+    show: Show = "fitted",
     states: ArrayLike | None = None,
     observed: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
     paths: int = 10,
@@ -128,7 +149,8 @@ def plot_trajectory(
         readings of a `Trajectory` are found. Without it, lines join the fitted times.
     show : str
         "fitted" is a `Trajectory`'s states, or the sensors of an `Observed`. A trace needs its
-        model for the "states" of the latter, and for the "multiplier".
+        model for the "states" of the latter, the "multiplier", the "forces" of a mechanism's
+        constraints, and the "steps" that the solver takes at a central draw.
     states : list, optional
         Labels of the states, sensors or constraints. By default up to six: those that were read,
         or else an even spread.
@@ -161,6 +183,9 @@ def plot_trajectory(
     with styled() as (colour, *_):
         figure, axes = panels(figure, len(places))
         for ax, place, readings in zip(axes, places, given, strict=True):
+            if show == "steps":
+                draw_steps(ax, found, place[0], colour, logarithmic)
+                continue
             draw_panel(
                 ax,
                 found,

@@ -57,11 +57,11 @@ def test_with_a_model_it_checks_and_predicts_and_changes_nothing(decay, path):
     assert "One chain" in section(path, "verdict") and "σ fixed at 0" in section(
         path, "solver-error"
     )
-    assert f"k {check.shift['k']:+.2f}" in section(path, "solver-error")
+    assert f"k {check.shift['k']:+z.2f}" in section(path, "solver-error")
     assert f"k {idata.posterior['k'].mean():.3f}" in section(path, "summary")
     assert "of 3 readings lie in" in section(path, "fit")
     assert "Only Hamiltonian samplers" in section(path, "energy")
-    assert "u Trajectory ImplicitEuler 0.5 1 1 0 2 1" in section(path, "scheme-and-versions")
+    assert "u Trajectory ImplicitEuler dt = 0.5 1 1 0 2 1" in section(path, "scheme-and-versions")
     assert f"pymc {pm.__version__}" in section(path, "scheme-and-versions")
     assert FAULT not in path.read_text("utf-8")
 
@@ -136,6 +136,13 @@ def test_failed_solves_are_named_and_not_drawn(path):
     assert "converge? No." in section(path, "verdict") and "over time" not in path.read_text(
         "utf-8"
     )
+
+
+def test_a_trace_of_the_first_release(path):
+    pmpdae.report(xr.load_datatree(Path(__file__).parents[1] / "data" / "format_1.nc"), path)
+    assert "u Trajectory ImplicitEuler dt = 0.25" in section(path, "scheme-and-versions")
+    page = path.read_text("utf-8")
+    assert "u[0] over time" in page and "y[0] over time" in page and FAULT not in page
 
 
 def test_a_record_from_the_future_costs_only_its_sections(tiny, path):

@@ -13,6 +13,7 @@ from pmpdae._report.blocks import (
     SAMPLES,
     Block,
     Finding,
+    Gap,
     Level,
     Table,
     arviz_tile,
@@ -26,6 +27,21 @@ from pmpdae.plots._style import literal
 # some miss the first by chance, so latent variables are held to the second alone.
 R_HAT, ESS = 1.01, 400
 WORST_R_HAT, WORST_ESS = 1.05, 100
+FAILING = 0.05  # the share of failed solves from which they may have shaped the posterior
+
+
+def _failure(evidence: Evidence, least: float) -> str:
+    """The commonest cause, if over that share of the solves around the posterior fail."""
+    try:
+        found = evidence.failures
+    except Exception:  # their section says why
+        return ""
+    if found.count <= least * found.tried:
+        return ""
+    return (
+        f"{found.count} of {found.tried} solves around the posterior fail, and a sampler rejects "
+        f"such points. {found.causes[0][1]}"
+    )
 
 
 def _chain_faults(evidence: Evidence) -> Iterator[tuple[Level, str]]:
@@ -59,11 +75,16 @@ def _chain_faults(evidence: Evidence) -> Iterator[tuple[Level, str]]:
             f"{ESS}. Sample for longer.",
         )
     if count := int(np.sum(evidence.group("sample_stats").get("diverging", 0))):
+        advice = "Raise target_accept, or tighten the priors."
+        if evidence.model is None and evidence.solves:
+            advice += " A failed solve diverges too: with model=, the report names its cause."
         yield (
             "bad",
             f"{count:,} of {sizes['chain'] * sizes['draw']:,} transitions diverged, so part of "
-            "the posterior may be missed. Raise target_accept, or tighten the priors.",
+            f"the posterior may be missed. {_failure(evidence, 0) or advice}",
         )
+    elif failure := _failure(evidence, FAILING):
+        yield "caution", f"The posterior may be cut off. {failure}"
     if sizes["chain"] == 1:
         yield "caution", "One chain can only be compared with itself. Run two or more."
 
@@ -114,6 +135,18 @@ def summary(evidence: Evidence) -> Iterator[Block]:
             f"In an array of more than {LARGE} entries, all are screened for chains that differ "
             "in mean or variance, and the worst get full diagnostics."
         )
+
+
+def failed_solves(evidence: Evidence) -> Iterator[Block]:
+    found = evidence.failures
+    if not found.tried:
+        raise Missing("The model has no solve that rests on an unknown.")
+    yield (
+        f"The model was solved at {found.tried} points, each about one standard deviation from a "
+        f"draw of the posterior. {found.count or 'None'} of them failed."
+    )
+    for count, message in found.causes:
+        yield Gap(f"{count} like this: {message}")
 
 
 def ranks(evidence: Evidence) -> Iterator[Block]:

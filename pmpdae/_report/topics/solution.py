@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.summary import CI_PROB
 from pmpdae.plots._between import curves_of
 from pmpdae.plots._paths import Paths, spread_over, stored_paths
+from pmpdae.plots._readings import readings_of
 from pmpdae.plots._style import spans_decades
 from pmpdae.plots._trace import (
     FORECAST,
@@ -52,6 +54,34 @@ def _tiles(paths: Paths, lead: str, logarithmic: bool, most: int = MOST_TILES) -
         yield picture(figure, f"{paths.title(*member, column)} over time")
 
 
+def _derived(evidence: Evidence, record: Record, logarithmic: bool) -> Iterator[Block]:
+    """Readings of functions of a `Trajectory`'s states, which only their own times can show."""
+    found = readings_of(evidence.idata, record, evidence.model)
+    if not (names := {each.name for each in found if not each.direct}):
+        return
+    for data in [each.data for each in evidence.misfits if each.data.readings.name in names]:
+        readings = data.readings
+        yield f"{readings.name}: the predictive mean and its 90 % band, with the readings as dots."
+        series = np.unique(np.c_[readings.member, readings.sensor], axis=0)
+        for member, sensor in series[spread_over(len(series), MOST_TILES)]:
+            here = (readings.member == member) & (readings.sensor == sensor)
+            label = f"{member}, " * bool(series[:, 0].any()) + readings.labels[sensor]
+            times, figure = readings.time[here], tile()
+            paths = Paths(readings.name, data.draws[:, here, None], times, {"sensor": [label]})
+            draw_panel(
+                figure.subplots(),
+                paths,
+                (),
+                0,
+                mass=CI_PROB,
+                count=0,
+                colour="C0",
+                logarithmic=logarithmic,
+                readings=(times, readings.values[here]),
+            )
+            yield picture(figure, f"{paths.title(0)} over time")
+
+
 def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
     name, idata, model = record.name, evidence.idata, evidence.model
     stored = stored_paths(idata, record, None)
@@ -73,18 +103,29 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
             yield Gap(f"Straight lines join the fitted times of {name}. {reason(error)}")
 
     lead = f"{name}: the posterior mean, its 90 % band and ten draws"
-    yield from _tiles(curves.fitted if curves else stored, lead, logarithmic)
+    fitted = curves.fitted if curves else stored
     states = curves.states if curves else stored if record.kind == "Trajectory" else None
-    if states and record.n > MOST_TILES and np.asarray(states.columns[1]).dtype.kind in "iuf":
+    field = states and record.n > MOST_TILES and np.asarray(states.columns[1]).dtype.kind in "iuf"
+    if curves and curves.positions:
+        states, field = curves.positions, False
+        fitted = states if record.kind == "Trajectory" and not fitted.readings else fitted
+    if curves and record.kind == "Trajectory":
+        with suppress(Missing):  # the section on the fit says why
+            yield from _derived(evidence, record, logarithmic)
+    yield from _tiles(fitted, lead, logarithmic)
+    if states and field:
+        yield f"All {record.n:,} states over time: their posterior mean and standard deviation."
         for member, spread in itertools.product(states.members(None, 3), (False, True)):
             figure = tile()
             draw_map(figure.subplots(), states, member, spread=spread, logarithmic=logarithmic)
             yield picture(figure, f"{'Spread' if spread else 'Mean'} of {name} over time and state")
-    elif curves and record.kind == "Observed" and record.n > stored.values.shape[-1]:
-        yield from _tiles(curves.states, "The states behind those readings", logarithmic)
+    elif states and record.kind == "Observed" and record.n > stored.values.shape[-1]:
+        yield from _tiles(states, "The states behind those readings", logarithmic)
     if curves and curves.multiplier:
         lead = "The multiplier λ, which is the flux, pressure or force that holds each constraint"
         yield from _tiles(curves.multiplier, lead, logarithmic, 3)
+    if curves and curves.forces:
+        yield from _tiles(curves.forces, "The constraints' force on each coordinate", logarithmic)
 
 
 def trajectory(evidence: Evidence) -> Iterator[Block]:

@@ -8,6 +8,7 @@ import numpy as np
 from pmpdae._bayes.record import Record
 from pmpdae._report.blocks import (
     MOST_ROWS,
+    MOST_SOLVES,
     MOST_TILES,
     Block,
     Finding,
@@ -17,16 +18,20 @@ from pmpdae._report.blocks import (
     picture,
     tile,
 )
-from pmpdae._report.evidence import Evidence
+from pmpdae._report.evidence import Evidence, reason
+from pmpdae.plots._between import steps_of
 from pmpdae.plots._paths import entry_name
 from pmpdae.plots._sigma import draw_sigma
+from pmpdae.plots._style import spans_decades
 from pmpdae.plots._trace import (
     Floats,
     as_rows,
+    fitted_times,
     fixed_sigma,
     sigma_draws,
     sigma_prior,
 )
+from pmpdae.plots._trajectory import draw_steps
 
 
 def step(evidence: Evidence) -> Finding:
@@ -106,6 +111,25 @@ def sigma(evidence: Evidence) -> Finding | None:
     return Finding(level, answer, " ".join(each.text for each in found))
 
 
+def _steps(evidence: Evidence, record: Record) -> Iterator[Block]:
+    """For steps that are not even."""
+    name, model = record.name, evidence.model
+    if record.grid:
+        yield f"{name} steps over a fixed grid, with a mean step of {record.dt:.3g}."
+    else:
+        yield (
+            f"{name} chooses its steps anew for each draw, by its tolerances. "
+            + ("These are a central draw's." if model else "To see them, pass model=.")
+        )
+    if model or record.grid:
+        steps = steps_of(evidence.idata, record, model)
+        logarithmic = spans_decades(fitted_times(evidence.idata, record))
+        for member in steps.members(None, 3):
+            figure = tile()
+            draw_steps(figure.subplots(), steps, member, "C0", logarithmic)
+            yield picture(figure, f"Steps of {steps.title(*member)}")
+
+
 def solver_error(evidence: Evidence) -> Iterator[Block]:
     try:
         rows = [
@@ -119,11 +143,21 @@ def solver_error(evidence: Evidence) -> Iterator[Block]:
     if rows:
         yield "How far an exact solver would move each parameter, or an array's worst entry:"
         rows = sorted(rows, key=lambda row: -abs(row[1]))[:MOST_ROWS]
-        yield Table(["", "shift / posterior sd"], [[name, f"{x:+.2f}"] for name, x in rows])
+        yield Table(["", "shift / posterior sd"], [[name, f"{x:+z.2f}"] for name, x in rows])
     else:
         yield Gap("There is no estimate of how the step shifts the parameters: see the verdict.")
+    for record in [r for r in evidence.solves if r.grid or r.rtol][:MOST_SOLVES]:
+        try:
+            yield from _steps(evidence, record)
+        except Exception as error:
+            yield Gap(reason(error))
     for record in evidence.solves:
-        if (value := fixed_sigma(evidence.idata, record)) is not None:
+        if record.extrapolate:
+            yield (
+                f"{record.name} is centred on the solution extrapolated from finer steps, so its σ "
+                "stands for the error that remains, and not for the scheme's own."
+            )
+        if not record.rtol and (value := fixed_sigma(evidence.idata, record)) is not None:
             yield f"{record.name} has σ fixed at {value:.3g}."
     for record in sampled_sigmas(evidence)[:MOST_TILES]:
         if (draws := sigma_draws(evidence.idata, record)) is not None:
@@ -135,7 +169,7 @@ def solver_error(evidence: Evidence) -> Iterator[Block]:
 def residual(evidence: Evidence) -> Iterator[Block]:
     rows = []
     for record in evidence.records:
-        if not record.m:
+        if not (record.m or record.index):
             yield f"{record.name} has no constraint."
         elif record.residual not in evidence.posterior:
             yield Gap(f"The trace lacks {record.residual}. Keep it in pm.sample(var_names=...).")
@@ -146,18 +180,27 @@ def residual(evidence: Evidence) -> Iterator[Block]:
             if values.max() > 1e-10:
                 yield Gap(f"{record.name} misses its constraint by more than 1e-10 in some draws.")
     if rows:
-        yield "Each draw's worst |B u − g|, relative to the size of its terms:"
+        kinds = ["|B u − g|"] * any(r.m for r in evidence.records)
+        kinds += ["residual of an algebraic equation"] * any(r.index for r in evidence.records)
+        yield f"Each draw's worst {' or '.join(kinds)}, relative to the size of its terms:"
         yield Table(["", "median draw", "worst draw"], rows)
 
 
+def _described(r: Record) -> list[str]:
+    if r.rtol:
+        steps = f"rtol {r.rtol:.3g}, atol {r.atol:.3g}"
+    else:
+        steps = f"a grid of {len(r.grid) - 1:,}" if r.grid else f"dt = {r.dt:.10g}"
+    kind = r.kind + ", extrapolated" * r.extrapolate
+    return [r.name, kind, r.scheme, steps, *(f"{x:.10g}" for x in (r.order, r.p, r.t0, r.n, r.m))]
+
+
 def method(evidence: Evidence) -> Iterator[Block]:
-    yield Table(
-        ["", "kind", "scheme", "dt", "order", "p", "t0", "states", "constraints"],
-        [
-            [r.name, r.kind, r.scheme, *(f"{x:.10g}" for x in (r.dt, r.order, r.p, r.t0, r.n, r.m))]
-            for r in evidence.records
-        ],
-    )
+    head = ["", "kind", "scheme", "steps", "order", "p", "t0", "states", "rows of B"]
+    yield Table(head, [*map(_described, evidence.records)])
+    for record in evidence.records:
+        if record.index:
+            yield f"{record.name} has algebraic equations of index {record.index}."
     versions = dict(evidence.records[0].versions)
     for attrs in evidence.group("sample_stats").attrs, evidence.posterior.attrs:
         if "inference_library" in attrs:
