@@ -31,10 +31,12 @@ def _padded(M: Operator, n: int) -> Operator:
 def _transposed(c: TensorVariable, q: TensorVariable, weights: TensorVariable) -> TensorVariable:
     """Gᵀ weights, with G = ∂c/∂q."""
     if c.ndim == 1:
-        (found,) = pullback(c, weights, [q], [q])
+        (found,) = pullback(c, weights, [q], None)
         return q.zeros_like() if found is None else found
     units = map(pt.constant, np.eye(q.type.shape[0]))  # a pullback would sum over the batch
-    return pt.stack([(pushforward(c, [q], [x]) * weights).sum(-1) for x in units], axis=-1)
+    return pt.stack(
+        [(pushforward(c, [q], [x], plain=True) * weights).sum(-1) for x in units], axis=-1
+    )
 
 
 class Mechanism(PDAE):
@@ -128,7 +130,10 @@ def mechanism(
             f"they give {load.type.shape[-1]} and {k}."
         )
     n, lam, mu = 2 * (d + k), *(pt.tensor(dtype="float64", shape=(k,)) for _ in range(2))
-    motion, reaction = pushforward(c, [t, q], [t.ones_like(), v]), -_transposed(c, q, lam)
+    motion, reaction = (
+        pushforward(c, [t, q], [t.ones_like(), v], plain=True),
+        -_transposed(c, q, lam),
+    )
     rates = _joined(v - _transposed(c, q, mu), load + reaction, motion, c)
     places = [slice(0, d), slice(d, 2 * d), slice(2 * d, 2 * d + k), slice(2 * d + k, n)]
 

@@ -95,14 +95,17 @@ def pullback(
     output: TensorVariable,
     cotangent: TensorVariable,
     wrt: Sequence[Variable],
-    arguments: Sequence[Variable],
+    arguments: Sequence[Variable] | None,
 ) -> list[TensorVariable | None]:
-    """The gradients of `wrt`, with None for zero. `arguments` are what varies along a solve."""
+    """The gradients of `wrt`, with None for zero. `arguments` are what varies along a solve.
+
+    Without them it is the plain chain rule, which adds no switches to the graph.
+    """
     with pytensor.config.change_flags(floatX="float64"):
-        output = _away_from_zero(output, _downstream(output, arguments))
+        output = _away_from_zero(output, _downstream(output, arguments or ()))
         nodes, reached = list(toposort([output])), _downstream(output, wrt)
         wild: set[Variable] = set()
-        for node in nodes:
+        for node in () if arguments is None else nodes:
             if not (_is_tame(node) and wild.isdisjoint(node.inputs)):
                 wild.update(node.outputs)
         bars = {output: cotangent}
@@ -127,15 +130,19 @@ def pullback(
 
 
 def pushforward(
-    output: TensorVariable, wrt: Sequence[TensorVariable], tangents: Sequence[TensorVariable]
+    output: TensorVariable,
+    wrt: Sequence[TensorVariable],
+    tangents: Sequence[TensorVariable],
+    *,
+    plain: bool = False,
 ) -> TensorVariable:
     """The derivative along `tangents`: a pullback is linear, so its own pullback transposes it."""
     weight = output.type()
-    bars = pullback(output, weight, wrt, wrt)
+    bars = pullback(output, weight, wrt, None if plain else wrt)
     terms = [(x * v).sum() for x, v in zip(bars, tangents, strict=True) if x is not None]
     if not terms:
         return output.zeros_like()
-    (found,) = pullback(pt.add(*terms), pt.constant(np.float64(1)), [weight], [])
+    (found,) = pullback(pt.add(*terms), pt.constant(np.float64(1)), [weight], None if plain else [])
     if found is None:
         return output.zeros_like()
     return graph_replace(found, {weight: output.ones_like()}, strict=False)

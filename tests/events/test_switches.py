@@ -164,3 +164,14 @@ def test_a_field_that_passes_through_a_narrow_band():
 def test_a_window_that_is_no_plain_comparison_is_not_stepped_over(window, area, scheme):
     problem = pmpdae.PDAE(f=lambda t, u: [1, window(t, u[0])], u0=[0, 0])
     assert_allclose(final(problem, scheme, 3)[1], area, 1e-5)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Midpoint(0.002), pmpdae.Radau()], ids=str)
+@pytest.mark.parametrize("n", [5, 300])
+def test_a_state_pinned_on_its_threshold_does_not_chatter(scheme, n):
+    A, B = 3 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.eye(n)[:2] + 0.3 * np.eye(n)[1::-1]
+    switched, plain = (
+        final(pmpdae.PDAE(A, B, f, u0=1.0 * (np.arange(n) > 1)), scheme, 5)
+        for f in (lambda t, u: np.where(u > 0, u**2, 0) / 3, lambda t, u: u**2 / 3)
+    )
+    assert_allclose(switched, plain, 1e-5, 1e-12)

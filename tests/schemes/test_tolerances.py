@@ -80,3 +80,18 @@ def test_the_gradient_through_one_state_at_rest_beside_others_that_move(Scheme, 
     problem = pmpdae.PDAE(f=lambda t, u: [u[1] - 0.1, -rate * u[1]], u0=[1, seed])
     found = pt.grad(pmpdae.integrate(problem, Scheme(), [4])[0, 0], seed)
     assert_allclose(value(found, {seed: 0.0}), -np.expm1(-4 * rate) / rate, 1e-5)
+
+
+@all_adaptive
+def test_a_tiny_seed_that_grows(Scheme):
+    problem = pmpdae.PDAE(f=lambda t, u: [-u[0], u[1] * (1 - u[1])], u0=[1, 1e-20])
+    assert_allclose(final(problem, Scheme(), 20 * np.log(10))[1], 0.5, 1e-4)
+
+
+@all_adaptive
+def test_the_gradient_of_an_oscillator_at_rest(Scheme):
+    x0 = pt.dscalar("x0")
+    u = pmpdae.integrate(
+        pmpdae.PDAE(f=lambda t, u: [u[1], -900 * u[0]], u0=[x0, 0]), Scheme(), [10]
+    )
+    assert_allclose(value(pt.grad(u[0, 0], x0), {x0: 0.0}), np.cos(300), 0, 1e-4)

@@ -11,7 +11,7 @@ from pmpdae._kernels.contract import CLOCKS
 from pmpdae._kernels.linear.vectors import assign
 from pmpdae._kernels.linking import Vector, kernel
 from pmpdae._kernels.loops.control import cut
-from pmpdae._kernels.loops.run import Run, Watch, ulps
+from pmpdae._kernels.loops.run import Run, Watch, state_rounding, ulps
 from pmpdae._kernels.loops.stepping import sketch, take_step
 from pmpdae._kernels.loops.tape import BY_CLOCK, BY_LEVEL
 from pmpdae._kernels.status import OK
@@ -164,8 +164,9 @@ def cut_at_level(run: Run, status: int) -> int:
     watch, tape, system = run.levels, run.tape, run.system
     margins, found = watch.margins, 0.0
     evaluate(system, watch.routine, run.t, tape.states[tape.row], margins[START])
+    noise = state_rounding(run)
     for j in range(2 * watch.count):  # a state that has just bounced starts a rounding beyond
-        margins[LOWEST, j] = (1 + 1e-9) * min(margins[START, j], 0.0)
+        margins[LOWEST, j] = (1 + 1e-9) * min(margins[START, j], 0.0) - noise
 
     if status != OK:  # it may have failed only by keeping its modes for too long
         good, bad = 0.0, run.tau

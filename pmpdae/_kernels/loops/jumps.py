@@ -6,7 +6,7 @@ from pmpdae._kernels.contract import CLOCKS, EVENT_NUMBER, G_JUMPS, LEVELS, RESE
 from pmpdae._kernels.linear.vectors import add, assign, norm
 from pmpdae._kernels.linking import inline_kernel, kernel
 from pmpdae._kernels.loops.crossings import LOWEST, MIDDLE, RIGHT, START
-from pmpdae._kernels.loops.run import Run, Watch, pop
+from pmpdae._kernels.loops.run import Run, Watch, pop, state_rounding
 from pmpdae._kernels.loops.stepping import forget
 from pmpdae._kernels.loops.tape import (
     BY_CLOCK,
@@ -220,9 +220,9 @@ def turn_clocks(run: Run, t: float) -> int:
 
 @kernel
 def turn_field(run: Run) -> int:
-    watch, blended = run.field, run.blended
+    watch, blended, noise = run.field, run.blended, state_rounding(run)
     for i in range(watch.count):
-        crossed = blended and min(watch.margins[1, i], watch.margins[1, watch.count + i]) < 0
+        crossed = blended and min(watch.margins[1, i], watch.margins[1, watch.count + i]) < -noise
         watch.streaks[i] = watch.streaks[i] + 1 if crossed else 0
         if watch.streaks[i] >= FIELD_CHATTERING:
             return CHATTER

@@ -2,6 +2,7 @@
 
 import math
 
+from pmpdae._kernels.linear.vectors import largest
 from pmpdae._kernels.linking import (
     Indices,
     IntegerRows,
@@ -9,6 +10,7 @@ from pmpdae._kernels.linking import (
     Stack,
     Vector,
     inline_kernel,
+    kernel,
     struct,
 )
 from pmpdae._kernels.loops.tape import Tape
@@ -131,3 +133,9 @@ def pop(queue: Queue) -> int:
 def ulps(run: Run, t: float) -> float:
     """A few roundings of the time t, as the user's functions see it."""
     return 4 * EPSILON * (abs(run.system.t0) + abs(run.system.t0 + t))
+
+
+@kernel
+def state_rounding(run: Run) -> float:
+    """By this much a state that a constraint pins may flicker, without crossing anything."""
+    return 0.0 if run.system.plain else 16 * EPSILON * largest(run.tape.states[run.tape.row])

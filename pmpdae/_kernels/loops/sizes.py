@@ -4,7 +4,7 @@ import math
 
 from pmpdae._kernels.contract import F_STATE_PULLBACK
 from pmpdae._kernels.linear.sparse import multiply_transposed, row_sum
-from pmpdae._kernels.linear.vectors import clear, largest, scatter_probe
+from pmpdae._kernels.linear.vectors import clear, dot, largest, scatter_probe
 from pmpdae._kernels.linking import Vector, inline_kernel, kernel
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.nonlinear.consistent import rate
@@ -39,6 +39,13 @@ def finds_hidden_states(run: Run, u: Vector) -> bool:
     """After a solve: whether a state rose from zero and stayed near atol, without being the
     rounding of the others. Its atol then follows the size that it has now shown."""
     peaks, follows, found = run.sizes[0], run.sizes[1], False
+    u0 = run.given.u0[run.member % len(run.given.u0)]
+    for i in range(u.size if run.course.size == 1 and not is_field(run) else 0):
+        if not follows[i] and 0 < abs(u0[i]) < run.system.atol[i] < 1e-3 * peaks[i]:
+            follows[i], found = 1.0, True  # a seed that has grown
+    if found:
+        clear(peaks)
+        return True
     for i in range(u.size if run.course.size == 1 else 0):
         found |= not follows[i] and 0 < 1e-3 * peaks[i] < run.system.atol[i] < math.inf
     if not found:
@@ -58,33 +65,49 @@ def finds_hidden_states(run: Run, u: Vector) -> bool:
 
 
 @kernel
-def resting_limit(run: Run, U: Vector, V: Vector) -> float:
-    """The longest step that resolves the modes among the states with U = V.
+def _among_resting(run: Run, U: Vector, V: Vector, y: Vector, out: Vector) -> None:
+    """out = (∂u'/∂u)ᵀ y within the states with U = V, with the mass lumped."""
+    matrices = run.system.matrices
+    clear(out)
+    pull(run.system, F_STATE_PULLBACK, run.t, V, y, out)
+    if matrices.A.values.size:
+        multiply_transposed(-1.0, matrices.A, y, out)
+    for i in range(U.size):
+        mass = row_sum(matrices.M, i) if U[i] == V[i] else 0.0
+        out[i] = out[i] / mass if mass else 0.0
 
-    Nothing excites them, so they show no error, but a gradient passes through them. A decaying
-    mode matters for a few of its lifetimes, and after that only needs a stable step.
+
+@kernel
+def resting_limit(run: Run, U: Vector, V: Vector) -> float:
+    """The longest step that resolves the fastest mode among the states with U = V.
+
+    Nothing excites it, so it shows no error, but a gradient passes through it. A decaying mode
+    matters for a few of its lifetimes, and after that only needs a stable step.
     """
-    system, matrices, y, pulled = run.system, run.system.matrices, run.vectors[0], run.vectors[1]
-    stable, speed, growth = system.plan.stability, 0.0, 0.0
+    n, stable = U.size, run.system.plan.stability
+    x, y, z = run.vectors[0][:n], run.vectors[1][:n], run.vectors[3][:n]
     if stable == 0 and is_field(run):
         return math.inf
-    scatter_probe(y)
-    for i in range(U.size):
-        y[i] *= U[i] == V[i]
-    for _ in range(3):  # of the power method
-        clear(pulled)
-        pull(system, F_STATE_PULLBACK, run.t, V, y[: U.size], pulled)
-        if matrices.A.values.size:
-            multiply_transposed(-1.0, matrices.A, y, pulled)
-        before = after = along = 0.0
-        for i in range(U.size):
-            mass = row_sum(matrices.M, i) if U[i] == V[i] else 0.0
-            new = pulled[i] / mass if mass else 0.0
-            before, after, along, y[i] = before + y[i] ** 2, after + new**2, along + new * y[i], new
-        if not 0 < after < math.inf:
-            return math.inf
-        speed, growth = math.sqrt(after / before), along / before
-    accurate = 2 * system.rtol**0.2 / speed
-    if growth > 0.5 * speed:
+    scatter_probe(z)
+    for i in range(n):
+        z[i] *= U[i] == V[i]
+    _among_resting(run, U, V, z, x)
+    if not 0 < dot(x, x) < math.inf:
+        return math.inf
+    _among_resting(run, U, V, x, y)
+    _among_resting(run, U, V, y, z)
+
+    # Fitting z = a y + b x gives a pair of eigenvalues, the roots of λ² = a λ + b.
+    xx, xy, yy, xz, yz = dot(x, x), dot(x, y), dot(y, y), dot(x, z), dot(y, z)
+    if not 0 < dot(z, z) < math.inf:
+        return math.inf
+    a, b, gram = yz / yy, 0.0, xx * yy - xy * xy
+    if gram > 1e-10 * xx * yy:
+        a, b = (xx * yz - xy * xz) / gram, (yy * xz - xy * yz) / gram
+    gap = a * a / 4 + b
+    growth = a / 2 + math.copysign(math.sqrt(max(gap, 0.0)), a)
+    speed = math.sqrt(-b) if gap < 0 else abs(growth)
+    accurate = 2 * run.system.rtol**0.2 / speed
+    if growth > -0.7 * speed and growth * run.t > -15:
         return accurate
     return max(accurate, min(0.3 * run.t, 0.6 * stable / speed if stable else math.inf))
