@@ -62,7 +62,7 @@ class Plan:
     error_order: int  # the estimated error of a step falls as this power of τ
     stability: float  # the largest stable τλ on the negative axis, or 0 if there is no limit
     inertia: float  # a step is worth keeping unless it can grow by this factor
-    contraction: float  # the rate of the latest simplified Newton iteration
+    contraction: float  # the latest rate of its iteration
     slow: float  # a rate that calls for a new Jacobian
     jacobian: Matrix
     dense: Matrix  # in place of `step` and `pair`, for a few unknowns

@@ -52,6 +52,7 @@ class Scheme:
     grid: ArrayLike | None = None
     rtol: float | None = field(default=None, init=False)
     atol: ArrayLike | None = field(default=None, init=False)
+    divisions: int = field(default=1, init=False, compare=False)  # of a step that is cut short
 
     order: ClassVar[int]
     method: ClassVar[Method]
@@ -180,16 +181,22 @@ def noise_scale(scheme: Scheme) -> float:
     return float(mean_step(scheme) ** ((scheme.p or scheme.order) + 0.5))
 
 
+def _divided(scheme: Scheme, divisions: int) -> Scheme:
+    scheme._set("divisions", divisions)
+    return scheme
+
+
 def refined(scheme: Scheme, factor: int) -> Scheme:
     """With each step divided by `factor`, or with tolerances to about that effect."""
     if scheme.rtol is not None:
         rtol = max(scheme.rtol / factor**5, FINEST_RTOL)
         return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
     if scheme.dt is not None:
-        return replace(scheme, dt=scheme.dt / factor)
+        return _divided(replace(scheme, dt=scheme.dt / factor), scheme.divisions * factor)
     points = scheme.points
     inner = points[:-1, None] + np.diff(points)[:, None] * (np.arange(factor) / factor)
-    return replace(scheme, grid=np.unique(np.append(inner, points[-1])))
+    finer = replace(scheme, grid=np.unique(np.append(inner, points[-1])))
+    return _divided(finer, scheme.divisions * factor)
 
 
 def extended(scheme: Scheme, t_end: float) -> Scheme:
@@ -203,4 +210,5 @@ def extended(scheme: Scheme, t_end: float) -> Scheme:
     count = math.ceil((t_end - last) / step * (1 + 1e-12))
     if count > STEP_LIMIT:
         raise ValueError(f"Continuing the grid to t = {t_end:g} takes {count:,} steps: too many.")
-    return replace(scheme, grid=np.append(scheme.points, last + step * np.arange(1, count + 1)))
+    longer = replace(scheme, grid=np.append(scheme.points, last + step * np.arange(1, count + 1)))
+    return _divided(longer, scheme.divisions)

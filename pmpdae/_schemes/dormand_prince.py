@@ -11,11 +11,12 @@ import math
 
 import numpy as np
 
+from pmpdae._kernels.contract import F_STATE_PULLBACK
 from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.saddle import accumulate_saddle
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
-from pmpdae._kernels.linear.vectors import add, assign, clear, dot
+from pmpdae._kernels.linear.vectors import add, assign, clear, scatter_probe
 from pmpdae._kernels.linking import (
     FIXED,
     Matrix,
@@ -36,6 +37,7 @@ from pmpdae._kernels.system import (
     force_pullback,
     net_force,
     power,
+    pull,
     target,
     target_pullback,
 )
@@ -92,19 +94,40 @@ def _divide_by_mass_pullback(
     target_pullback(system, t, c, y[n:])
 
 
-@kernel
-def _count_stiffness(system: System, tau: float, record: Matrix) -> None:
-    """The last two stages share their time, so their forces tell τλ."""
-    n, F, gap = system.matrices.n, system.work, system.spare[0]
-    assign(tau, F[6][:n], F[7])
-    add(-tau, F[5][:n], F[7])
-    clear(F[7][n:])
-    if not system.plain:
-        solve(system.mass.factors, F[7], False)
-    assign(1.0, record[(6 + SHIFT) % 7][:n], gap)
-    add(-1.0, record[(5 + SHIFT) % 7][:n], gap)
-    ratio = math.sqrt(dot(F[7][:n], F[7]) / dot(gap[:n], gap))
-    system.stiffness += ratio > 0.6 * STABILITY_LIMIT
+@sized_kernel(FEW_STATES)
+def _spectral_radius(n: int, system: System, t: float, tau: float, U: Vector) -> float:
+    """By the power method, which goes on from step to step, and is quick while τρ is small.
+
+    A stiff mode at rounding shows no error in an unstable step, but the adjoint blows up in it.
+    """
+    n, plan, A = FIXED or n, system.plan, system.matrices.A
+    y, probe, x, radius = system.history[0], system.history[1], system.work[7], 0.0
+    if system.known == 0:
+        scatter_probe(probe)
+        system.known, plan.contraction = 1, 0.0
+    for k in range(n):
+        y[k] += 0.01 * probe[k]
+    for iteration in range(12):
+        before = after = 0.0
+        for k in range(n):
+            x[k], before, y[k] = y[k], before + abs(y[k]), 0.0
+        if not system.plain:
+            clear(x[n:])
+            solve(system.mass.factors, x, True)
+        pull(system, F_STATE_PULLBACK, t, U, x[:n], y)
+        if A.values.size:
+            multiply_transposed(-1.0, A, x, y)
+        for k in range(n):
+            after += abs(y[k])
+        for k in range(n):
+            y[k] = y[k] / after if 0 < after < math.inf else 0.0
+        if not 0 < after < math.inf:
+            return 0.0
+        last, ratio = radius, after / before  # an oscillator's ratios alternate
+        radius, plan.contraction = math.sqrt(ratio * (plan.contraction or ratio)), ratio
+        if tau * max(radius, ratio * (iteration == 0)) < 1 or abs(radius - last) < 0.05 * radius:
+            break
+    return radius
 
 
 @sized_kernel(FEW_STATES)
@@ -149,8 +172,9 @@ def _step(
             clear(error[n:])
             solve(system.mass.factors, error, False)
         system.error = error_norm(system, error, U, V)
-        if system.stiffness >= 0:
-            _count_stiffness(system, tau, record)
+        strain = tau * _spectral_radius(n, system, t, tau, U) / STABILITY_LIMIT
+        system.error = max(system.error, strain**5)
+        system.stiffness += system.stiffness >= 0 and strain > 0.6
 
 
 @sized_kernel(FEW_STATES)

@@ -44,7 +44,7 @@ CORE_NDIMS = Inputs(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2)
 
 def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program:
     functions = parts_of(problem).functions
-    return Program(type(scheme), functions.code, problem.n, functions.moving_cuts, goal)
+    return Program(type(scheme), functions.code, problem.n, problem.m, functions.moving_cuts, goal)
 
 
 def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
@@ -112,6 +112,7 @@ def inputs_for(
         c.F_IS_LOCAL: f is None or f.near is None,
         c.IDENTITY_MASS: _is_identity(parts),
         c.INDEX: parts.index,
+        c.DIVISIONS: scheme.divisions if parts.has_switches or parts.has_events else 1,
         c.G_JUMPS: functions.g_jumps,
         c.MOVING_TIMES: functions.moving_cuts or bool(unknowns([times, parts.schedule])),
         c.TAPE_GIGABYTES: min(0.6e-9 * memory(), 1e6),

@@ -75,10 +75,6 @@ class Job:
         return self.program.n
 
     @property
-    def m(self) -> int:
-        return int(self.inputs.structure[self.inputs.structure[c.B_PATTERN]])
-
-    @property
     def effort(self) -> int:
         steps = TYPICAL_STEPS if self.inputs.settings[c.RTOL] else self.steps
         return steps * max(self.n, 8)
@@ -166,7 +162,7 @@ class Stepper:
 
     def multipliers(self, u: Matrix) -> Matrix:
         """Those that belong to the states u at the requested times."""
-        out = np.empty((len(u), self.job.m))
+        out = np.empty((len(u), self.job.program.m))
         if out.size:
             batch.multipliers(self._run, self.inputs.times, writable(u), out)
         return out

@@ -27,6 +27,7 @@ class Program:
     scheme: type[Scheme]
     code: Code
     n: int
+    m: int
     moving_cuts: bool
     goal: int = TO_TIMES
 
@@ -77,7 +78,7 @@ def _routines(program: Program, wanted: Wanted) -> Routines:
         *f,
         *five(code.algebra, True, code.merge is not None),
         *cast(Routines, method[:4]),
-        small_newton(n) if f[3] and n <= MOST_STATES else None,
+        small_newton(n, program.m) if f[3] and n <= MOST_STATES else None,
         pair(code.guards, needed=False)[0],
         *pair(code.g),
         *pair(code.slope, needed=method.uses_slope or code.merge is not None),

@@ -175,3 +175,12 @@ def test_a_state_pinned_on_its_threshold_does_not_chatter(scheme, n):
         for f in (lambda t, u: np.where(u > 0, u**2, 0) / 3, lambda t, u: u**2 / 3)
     )
     assert_allclose(switched, plain, 1e-5, 1e-12)
+
+
+@pytest.mark.parametrize("Scheme", [pmpdae.ImplicitEuler, pmpdae.Midpoint])
+def test_extrapolation_refines_a_pulse_that_is_shorter_than_a_step(Scheme):
+    start, stop = pt.dscalars("start", "stop")
+    problem = pmpdae.PDAE(f=lambda t, u: -50 * u * (t > start) * (t < stop), u0=[1])
+    (mean, error), point = pmpdae.extrapolate(problem, Scheme(1), [2]), {start: 0.31, stop: 0.33}
+    assert 0 < abs(value(mean, point) - np.exp(-1)) < abs(value(error, point))
+    check_gradient(mean, point)

@@ -95,3 +95,13 @@ def test_the_gradient_of_an_oscillator_at_rest(Scheme):
         pmpdae.PDAE(f=lambda t, u: [u[1], -900 * u[0]], u0=[x0, 0]), Scheme(), [10]
     )
     assert_allclose(value(pt.grad(u[0, 0], x0), {x0: 0.0}), np.cos(300), 0, 1e-4)
+
+
+def test_the_explicit_gradient_beside_a_stiff_mode_that_the_solution_does_not_excite():
+    k = pt.dscalar("k")
+
+    def f(t, u):
+        return np.array([-1, 1]) * (200 * k * u[0] - 200 * u[1]) - u / 2
+
+    u = pmpdae.integrate(pmpdae.PDAE(f=f, u0=[1, 1]), pmpdae.DormandPrince(), [4])
+    assert_allclose(value(pt.grad(u[0, 0], k), {k: 1.0}), -np.exp(-2) / 2, 1e-5)

@@ -34,6 +34,7 @@ from pmpdae._kernels.loops.tape import (
     MARKED,
     NO_CAUSE,
     NOMINAL,
+    PARTS,
     PROJECTED,
     READ,
     RECORD,
@@ -136,7 +137,9 @@ def _timed_step_pullback(run: Run, entry: Vector, bar: Vector, noise_bar: Matrix
     end_bar, run.time_bar = run.time_bar + system.tau_bar, system.t_bar - system.tau_bar
     V = run.tape.states[int(entry[ROW]) + 1]
     if not by_level:
-        _credit(run, cause, end, V, end_bar)
+        parts = entry[PARTS]
+        _credit(run, cause, end + (parts - 1) * entry[LENGTH], V, end_bar / parts)
+        run.time_bar += end_bar - end_bar / parts
     elif slope and status == OK:
         clear(trial)
         _margin_pullback(run, cause, end, V, -end_bar / slope, trial)

@@ -9,6 +9,7 @@ from pmpdae._kernels.contract import (
     ADAPTIVE,
     CONTROL,
     DEGREE,
+    DIVISIONS,
     EVEN,
     MAX_STEPS,
     ROUNDING,
@@ -52,6 +53,16 @@ def set_slack(run: Run) -> None:
 @inline_kernel
 def cut(run: Run, end: float, cause: int) -> None:
     run.end, run.tau, run.cause, run.whole = end, end - run.t, cause, False
+
+
+@kernel
+def divide_piece(run: Run) -> None:
+    """Between two switches, shorter steps alone would refine nothing, and so show no error."""
+    run.parts = run.parts - 1 if run.parts > 1 else int(run.settings[DIVISIONS])
+    if run.whole or run.tau < 1e-6 * run.nominal:
+        run.parts = 1
+    elif run.parts > 1:
+        cut(run, run.t + run.tau / run.parts, run.cause)
 
 
 @kernel
@@ -144,7 +155,7 @@ def start_control(run: Run) -> None:
     elif not even:
         run.nominal = run.course[1]
     run.proposal, run.last_error, run.rejected, run.precision = 0.0, 0.0, False, 1e-10 * run.nominal
-    run.size, run.growth, run.surges = math.inf, 1.0, 0
+    run.size, run.growth, run.surges, run.parts = math.inf, 1.0, 0, 1
     set_slack(run)
 
 

@@ -137,7 +137,7 @@ def _locate(run: Run, watch: Watch, a: float, b: float, precision: float) -> int
         return OK
     if b < run.tau:
         cut(run, run.t + b, 4 * first + BY_LEVEL)
-        run.tau = b
+        run.tau, run.parts = b, 1
     run.crossed, run.precision = True, precision
     return OK if taken == b else take_step(run, run.tape.row, run.t, b, left[:0])
 

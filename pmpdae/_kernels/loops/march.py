@@ -10,6 +10,7 @@ from pmpdae._kernels.loops.assembly import arrange
 from pmpdae._kernels.loops.control import (
     REJECTED,
     choose_first_step,
+    divide_piece,
     judge,
     move_on,
     propose,
@@ -90,6 +91,8 @@ def _attempt(run: Run) -> int:
     tape, none = run.tape, run.course[:0]
     if run.clocks.count and run.system.pace:
         cut_at_clock(run)
+    if run.settings[c.DIVISIONS] > 1:
+        divide_piece(run)
     status = take_step(run, tape.row, run.t, run.tau, none)
     guarded = run.system.routines[c.GUARDS] != 0
     if guarded and status == OK:

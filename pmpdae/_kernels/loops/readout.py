@@ -30,6 +30,7 @@ from pmpdae._kernels.loops.tape import (
     KIND,
     LENGTH,
     NOMINAL,
+    PARTS,
     READ,
     RECORD,
     RECORD_LIMIT,
@@ -52,6 +53,7 @@ def keep_step(run: Run, kind: int, row: int, tau: float, cause: int) -> None:
     k = note(tape, kind, row, run.t, run.k)
     log = tape.log
     log[k, LENGTH], log[k, NOMINAL], log[k, CAUSE] = tau, run.nominal, cause
+    log[k, PARTS] = run.parts
     log[k, RECORD] = BLENDED if run.blended else UNRECORDED
     fits = (tape.used + rows) * tape.records.shape[1] <= RECORD_LIMIT
     if run.settings[KEEP_RECORDS] and fits and not run.blended:

@@ -98,6 +98,7 @@ class Run:
     k: int  # the step of the grid that it is a piece of
     nominal: float  # that step's length
     whole: bool
+    parts: int  # the equal steps that are left of a piece, with this one
     blended: bool
     crossed: bool  # whether it was cut where a level is crossed
     precision: float  # of that cut

@@ -5,10 +5,11 @@ from pmpdae._kernels.linear.vectors import assign
 from pmpdae._kernels.linking import Matrix, allocating_kernel, flat, inline_kernel, struct
 
 # The columns of the log.
-KIND, ROW, TIME, LENGTH, INDEX, RECORD, CAUSE, NOMINAL, COLUMNS = range(9)
+KIND, ROW, TIME, LENGTH, INDEX, RECORD, CAUSE, NOMINAL, PARTS, COLUMNS = range(10)
 
 # The kinds of entry. ROW is the state that one starts from.
-STEPPED = 0  # to the next row, within step INDEX of the grid, whose whole length is NOMINAL
+STEPPED = 0  # to the next row, within step INDEX of the grid, whose whole length is NOMINAL;
+# the time of CAUSE lies PARTS such steps on
 STEPPED_ASIDE = 1  # the same, but to the reading CAUSE
 JUMPED = 2  # to the next row, by the event in row INDEX of the schedule
 PROJECTED = 3  # to the next row, onto the constraints

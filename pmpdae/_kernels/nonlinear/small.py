@@ -8,8 +8,7 @@ converge promptly is left to the general solver.
 from functools import cache
 
 from pmpdae._kernels.contract import F_JACOBIAN, F
-from pmpdae._kernels.linear.dense import INVERSE_LIMIT
-from pmpdae._kernels.linking import Kernel, Vector, on_stack
+from pmpdae._kernels.linking import Kernel, Vector, flat, on_stack
 from pmpdae._kernels.system import HISTORY, System, evaluate
 
 MOST_STATES = 6
@@ -18,25 +17,29 @@ TRUSTED_GUESS = 0.1  # how far an extrapolated guess may lie from the last state
 
 
 @cache
-def small_newton(n: int) -> Kernel:
-    """The solver for n states. Its arguments are those of `sweep`."""
+def small_newton(n: int, m: int) -> Kernel:
+    """The solver for n states and m constraints. Its arguments are those of `sweep`."""
     entries, augmented = n + n * n, n * (n + 1)
 
     def solve(
         system: System, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
     ) -> bool:
         history = system.history
-        inverse, h = system.plan.step.factors.inverse, system.plan.step.beta
+        inverse, h = flat(system.plan.step.factors.inverse), system.plan.step.beta
         u, base, move, size = on_stack(n), on_stack(n), on_stack(n), on_stack(n)
         P, W, f = on_stack(entries), on_stack(augmented), on_stack(entries)
 
         guessed = not transposed
         for i in range(n):
             base[i] = u[i] = 0.0
-            for j in range(min(x.size, INVERSE_LIMIT)):
-                base[i] += (inverse[i, j] if transposed else inverse[j, i]) * load[j]
+            for j in range(n + m):
+                base[i] += (
+                    inverse[i * (n + m) + j] if transposed else inverse[j * (n + m) + i]
+                ) * load[j]
             for j in range(n):
-                P[i * n + j] = h * (inverse[i, j] if transposed else inverse[j, i])
+                P[i * n + j] = h * (
+                    inverse[i * (n + m) + j] if transposed else inverse[j * (n + m) + i]
+                )
                 guess = history[0, j] + history[1, j] + history[2, j] + history[3, j]
                 u[i] += P[i * n + j] * guess
             u[i] += base[i]
@@ -103,14 +106,16 @@ def small_newton(n: int) -> Kernel:
             x[i] = u[i]
             for j in range(n):
                 f[i] += f[n + i * n + j] * move[j]
-        for i in range(n, min(x.size, INVERSE_LIMIT)):
+        for i in range(n, n + m):
             x[i] = 0.0
-            for j in range(min(x.size, INVERSE_LIMIT)):
+            for j in range(n + m):
                 source = load[j] + (h * f[j] if j < n else 0.0)
-                x[i] += (inverse[i, j] if transposed else inverse[j, i]) * source
+                x[i] += (
+                    inverse[i * (n + m) + j] if transposed else inverse[j * (n + m) + i]
+                ) * source
         for order in range(0 if transposed else min(system.known + 1, HISTORY)):
             for i in range(n):
                 history[order, i], f[i] = f[i], f[i] - history[order, i]
         return True
 
-    return Kernel(solve, key=f"n{n}")
+    return Kernel(solve, key=f"n{n}m{m}")

@@ -10,7 +10,7 @@ Newton's method.
 
 from pmpdae._kernels.contract import SMALL_NEWTON
 from pmpdae._kernels.linear.factors import solve
-from pmpdae._kernels.linking import Matrix, Vector, indirect, kernel
+from pmpdae._kernels.linking import Matrix, Vector, indirect, inline_kernel, kernel
 from pmpdae._kernels.system import HISTORY, System, force, force_state_pullback
 
 TOLERANCE = 1e-12  # on each equation's residual, relative to its terms
@@ -43,18 +43,11 @@ def _remember(history: Matrix, known: int, F: Vector) -> None:
 
 
 @kernel
-def sweep(
+def _sweep(
     system: System, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
 ) -> bool:
-    """Try to solve for x.
-
-    `about` is the state to start from, or to linearise at if transposed. Uses system.work[:2].
-    """
     history = system.history[HISTORY * transposed :]
     n, factors, h = system.matrices.n, system.plan.step.factors, system.plan.step.beta
-    small = system.routines[SMALL_NEWTON] if factors.inverted else 0
-    if small and _small_newton(small, system, t, load, about, transposed, x):
-        return True
     F, change = system.work[0], system.work[1]
     tolerance = ADJOINT_TOLERANCE if transposed else TOLERANCE
 
@@ -96,3 +89,17 @@ def sweep(
 
     _remember(history, system.known_back if transposed else system.known, F)
     return True
+
+
+@inline_kernel
+def sweep(
+    system: System, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
+) -> bool:
+    """Try to solve for x.
+
+    `about` is the state to start from, or to linearise at if transposed. Uses system.work[:2].
+    """
+    small = system.routines[SMALL_NEWTON] if system.plan.step.factors.inverted else 0
+    if small and _small_newton(small, system, t, load, about, transposed, x):
+        return True
+    return _sweep(system, t, load, about, transposed, x)
