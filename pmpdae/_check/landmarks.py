@@ -28,7 +28,7 @@ from pmpdae._problem.table import Lookup
 _SAMPLES = np.union1d(np.linspace(0, 1, 1025), np.geomspace(1e-12, 1e-3, 40))
 _ZOOMS = 1e-4, 3e-6  # the distances from each landmark at which further rounds sample
 _APART = 1e-10
-MOST_ENTRIES = 256  # of a larger array, so many are followed
+MOST_ENTRIES = 2000  # of a larger array, so many are followed
 _AT_ONCE = 128  # times, which bounds the memory for a field
 
 type Sampler = Callable[..., list[NDArray[np.float64]]]
@@ -78,17 +78,15 @@ def _turns(t: Vector, x: Matrix) -> Vector:
 
 def _thinned(x: NDArray[np.float64]) -> Matrix:
     flat = x.reshape(len(x), -1)
-    return flat[:, :: max(1, -(-flat.shape[1] // MOST_ENTRIES))].copy()
+    return flat[:, :: max(1, -(-flat.shape[1] // MOST_ENTRIES))]
 
 
 def _found(sampler: Sampler, t: Vector, captured: Sequence[Any]) -> Iterator[Vector]:
-    pieces = []
-    for some in np.array_split(t, t.size // _AT_ONCE + 1):
+    for start in range(0, t.size - 1, _AT_ONCE):
+        some = t[start : start + _AT_ONCE + 2]  # a turn needs three neighbours
         values = sampler(some, *captured)
-        pieces.append(list(map(_thinned, values[: len(values) // 2])))
-    for part, levels in zip(zip(*pieces, strict=True), values[len(values) // 2 :], strict=True):
-        x = np.concatenate(part)
-        yield from (_crossings(t, x, levels), _turns(t, x))
+        for x, levels in zip(values, values[len(values) // 2 :], strict=False):
+            yield from (_crossings(some, _thinned(x), levels), _turns(some, _thinned(x)))
 
 
 def _distinct(t: Vector, first: float, last: float) -> Vector:
