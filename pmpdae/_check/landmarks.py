@@ -62,7 +62,8 @@ def _crossings(t: Vector, x: Matrix, levels: Vector) -> Vector:
     rank = np.arange(rows.size) - (counts.cumsum() - counts).repeat(counts)
     level = levels[np.minimum(below[rows, columns], below[rows + 1, columns]) + rank]
     left, right = x[rows, columns], x[rows + 1, columns]
-    return t[rows] + np.diff(t)[rows] * (level - left) / (right - left)
+    crossed = x.min(axis=0)[columns] < level  # and not just left, as where a tail underflows
+    return (t[rows] + np.diff(t)[rows] * (level - left) / (right - left))[crossed]
 
 
 def _turns(t: Vector, x: Matrix) -> Vector:
@@ -70,7 +71,9 @@ def _turns(t: Vector, x: Matrix) -> Vector:
     change = np.diff(x, axis=0)
     slope = change / np.diff(t)[:, None]
     clear = np.abs(change) > 1e-13 * np.abs(x[1:])
-    turning = (np.sign(slope[:-1]) != np.sign(slope[1:])) & (clear[:-1] | clear[1:])
+    sign = np.sign(slope)
+    sign[:-1] = np.where(sign[:-1], sign[:-1], sign[1:])  # a peak midway between two samples
+    turning = (sign[:-1] * sign[1:] < 0) & (clear[:-1] | clear[1:])
     rows, columns = np.nonzero(turning)
     middles, left, right = (t[:-1] + t[1:]) / 2, slope[rows, columns], slope[rows + 1, columns]
     return middles[rows] + np.diff(middles)[rows] * left / (left - right)
@@ -83,7 +86,7 @@ def _thinned(x: NDArray[np.float64]) -> Matrix:
 
 def _found(sampler: Sampler, t: Vector, captured: Sequence[Any]) -> Iterator[Vector]:
     for start in range(0, t.size - 1, _AT_ONCE):
-        some = t[start : start + _AT_ONCE + 2]  # a turn needs three neighbours
+        some = t[start : start + _AT_ONCE + 3]  # a turn needs its neighbours
         values = sampler(some, *captured)
         for x, levels in zip(values, values[len(values) // 2 :], strict=False):
             yield from (_crossings(some, _thinned(x), levels), _turns(some, _thinned(x)))

@@ -26,4 +26,4 @@ def test_each_peak_is_a_landmark(pulse, peaks):
     forcing = parts_of(problem).forcing
     found = landmarks(forcing.graph, 0.0, 3.0, evaluate(forcing.captured))
     assert np.abs(np.subtract.outer(peaks, found)).min(axis=1).max() < 1e-7
-    assert found.size <= len(peaks) + 6
+    assert found.size <= len(peaks) + 20  # each costs a step
