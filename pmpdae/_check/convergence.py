@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmpdae._check.refinement import Densities
-from pmpdae._check.solvers import WITNESSES, Finer, Solver, Witness
+from pmpdae._check.solvers import Finer, Solver, Witness
 from pmpdae._kernels.linking import Matrix, Vector
 
 NEGLIGIBLE = 0.12  # a shift that a refit should stay within
+_SOLVED = 0.7  # the share of the draws at which a solver must succeed to be compared
 _EXTRAPOLANTS = [Finer(factor, exact=True) for factor in (2, 4, 8)]
 FINEST = 64  # the most that a step is divided by; from there on, its order tells
 
@@ -30,7 +31,7 @@ class Remedy(NamedTuple):
 def distance(one: Vector, other: Vector) -> float:
     """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
     both = np.isfinite(one) & np.isfinite(other)
-    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > 0.7 else math.inf
+    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > _SOLVED else math.inf
 
 
 def find_reference(densities: Densities, probes: Matrix) -> Reference | None:
@@ -47,23 +48,27 @@ def find_reference(densities: Densities, probes: Matrix) -> Reference | None:
         alike = np.array_equal(np.isfinite(one), np.isfinite(best))
         return alike and distance(one, best) < max(0.05, 0.1 * error if error < math.inf else 0)
 
-    for k, witness in enumerate(WITNESSES):
-        if distance(values(witness), values(witness)):  # it fails at many draws
-            return None
-        for solver in _EXTRAPOLANTS:
-            with suppress(ValueError, MemoryError):  # so many steps are refused
-                if agree(solver, witness):
-                    return Reference(witness, solver)
-        if k and agree(WITNESSES[k - 1], witness):
-            return Reference(witness, witness)
+    for deep in True, False:
+        for level in range(Witness.LAST + 1):
+            witness = Witness(deep, level)
+            solved = np.isfinite(values(witness))
+            if not solved.all() and (deep or solved.mean() <= _SOLVED):
+                break
+            for solver in _EXTRAPOLANTS:
+                with suppress(ValueError, MemoryError):  # so many steps are refused
+                    if agree(solver, witness):
+                        return Reference(witness, solver)
+            if level and agree(Witness(deep, level - 1), witness):
+                return Reference(witness, witness)
     return None
 
 
 def sufficient_factor(
     densities: Densities, reference: Reference, probes: Matrix, order: float
 ) -> Remedy:
-    best = WITNESSES[min(WITNESSES.index(reference.witness) + 1, len(WITNESSES) - 1)]
-    exact, factor, stalled = densities.at(best)(probes), 1, False
+    exact, factor, stalled = densities.at(reference.witness.tighter())(probes), 1, False
+    if not np.isfinite(exact).all():
+        exact = densities.at(reference.witness)(probes)
     first = error = distance(densities.at(Finer(1))(probes), exact)
     with suppress(ValueError, MemoryError):  # so many steps are refused
         # Once the error has fallen for three halvings, the order tells the rest.

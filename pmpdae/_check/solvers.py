@@ -1,7 +1,8 @@
 """The ways in which the check solves again. None of them has noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +18,8 @@ from pmpdae._problem.pdae import parts_of
 from pmpdae._schemes.radau import Radau
 
 type Solver = Callable[[Solve], TensorVariable]
+
+FEW_STATES = 64  # more are a field, whose far tails a deep atol would chase at great cost
 
 
 @dataclass(frozen=True)
@@ -37,19 +40,36 @@ class Finer:
 class Witness:
     """Radau with tolerances, which shares neither the model's steps nor its blind spots.
 
-    It stops on the landmarks of f and g, and at `stops` even times.
+    It stops on the landmarks of f and g, and at `stops` even times. With `deep`, its atol is so
+    small that it follows a state through a trough. Rounding in f can make that fail.
     """
 
-    rtol: float
-    stops: int
+    deep: bool
+    level: int = 0
+
+    LAST: ClassVar = 3
+
+    @property
+    def rtol(self) -> float:
+        return 1e-6 / 100.0**self.level
+
+    @property
+    def stops(self) -> int:
+        return 32 << self.level
+
+    def tighter(self) -> "Witness":
+        return replace(self, level=min(self.level + 1, self.LAST))
 
     def __call__(self, solve: Solve) -> TensorVariable:
         if solve.role in ("error", "allowance"):
             return solve_again(solve, 1, exact=True)
-        own, atol = solve.scheme, np.array(self.rtol / 100)
+        deep = self.deep and solve.problem.n <= FEW_STATES
+        own, atol = solve.scheme, np.array(self.rtol * (1e-10 if deep else 1e-2))
         if own.rtol is not None:
             atol = np.minimum(atol, np.multiply(own.atol or 0, self.rtol / own.rtol))
-        scheme = Radau(rtol=self.rtol, atol=atol, max_steps=1_000_000)
+        scheme = Radau(
+            rtol=self.rtol, atol=atol, max_steps=max(100_000, getattr(own, "max_steps", 0))
+        )
         times = pt.concatenate([solve.times, self._stops(solve)], -1)
         return solution(solve.problem, scheme, times)[0][..., : sizes(solve.times)[-1], :]
 
@@ -63,6 +83,3 @@ class Witness:
         marks = Landmarks(forcing.graph)(t0, last, *forcing.captured)
         stops = pt.concatenate([even, marks]).astype(times.dtype)
         return pt.switch((stops > t0) & (stops < ends), stops, np.nan).astype(times.dtype)
-
-
-WITNESSES = Witness(1e-6, 32), Witness(1e-8, 64), Witness(1e-10, 128), Witness(1e-12, 256)

@@ -179,3 +179,19 @@ def test_halvings_that_agree_on_a_wrong_branch():
     check = pmpdae.check_step(idata, model, draws=60)
     assert check.status == "biased"
     assert check.shift["level"] == pytest.approx(-70, rel=0.1)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Radau(), pmpdae.DormandPrince()], ids=str)
+@pytest.mark.parametrize("depth", [30, 100])
+def test_a_state_that_sinks_far_below_atol_and_grows_again(scheme, depth):
+    """It falls by a factor of exp(depth), and is 1 again at the end."""
+    with pm.Model() as model:
+        problem = pmpdae.PDAE(f=lambda t, u: 2 * depth * (t - 1) * u, u0=[1.0])
+        u = pmpdae.integrate(problem, scheme, [2.0])[0, 0]
+        pm.Normal("y", pm.Flat("level") + pt.arcsinh(u), 0.01, observed=np.arcsinh(1))
+    off = np.arcsinh(1) - np.arcsinh(u.eval(mode="FAST_COMPILE"))
+    assert abs(off) > 0.05
+    idata = trace(level=np.random.default_rng(0).normal(off, 0.01, 1000))
+    check = pmpdae.check_step(idata, model, draws=60)
+    assert check.status == "biased"
+    assert check.shift["level"] == pytest.approx(-off / 0.01, rel=0.1)
