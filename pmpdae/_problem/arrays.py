@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import current_value, fold, unknowns
+from pmpdae._problem.evaluation import current_value, fold, probe, unknowns
 
 type Numbers = ArrayLike | Variable | Sequence[Any]
 type Size = int | TensorVariable
@@ -104,7 +104,12 @@ def with_inert_padding(x: TensorVariable) -> TensorVariable:
         reached.update(() if reached.isdisjoint(node.inputs) else node.outputs)
     if not fillers or any(getattr(each.type, "dtype", "") == "bool" for each in reached):
         return x  # it looks at the gaps itself
-    return pt.switch(pt.isnan(x), np.float64("nan"), graph_replace(x, fillers))
+    # The gaps are found at fixed values of the variables: even a zero gradient would meet the NaN.
+    drawn = probe(free)
+    typical = (
+        graph_replace(x, dict(zip(free, map(pt.constant, drawn), strict=True))) if drawn else x
+    )
+    return pt.switch(fold(pt.isnan(typical)), np.float64("nan"), graph_replace(x, fillers))
 
 
 def _depth(value: Any) -> int:

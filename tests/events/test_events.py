@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
@@ -167,3 +168,13 @@ def test_a_reading_sees_a_dose_whose_time_differs_only_by_rounding(scheme, round
     for doses, times in (t, rounded(t)), (rounded(t), t):
         found = pmpdae.solve(pmpdae.PDAE(u0=[0], events=[Event(doses, [1])]), scheme, times)
         assert_allclose(found.u[:, 0], np.arange(1, 101))
+
+
+def test_padded_doses_over_a_models_variable():
+    when = np.array([[0, 0.5], [0, NAN]])
+    with pm.Model() as model:
+        doses = (1 + 0 * when) / pm.Flat("volume", shape=2)[:, None]
+        problem = pmpdae.PDAE(u0=[0], events=[Event(when, doses[..., None])])
+        pm.Potential("total", pmpdae.integrate(problem, pmpdae.DormandPrince(), [1]).sum())
+    slope = model.compile_dlogp(mode="FAST_COMPILE")({"volume": np.array([1.0, 2])})
+    assert_allclose(slope, [-2, -0.25])
