@@ -13,6 +13,7 @@ from pmpdae._kernels.linear.shifted import (
     CONSTRAINT,
     LIMIT,
     MASS,
+    REAL,
     ROWS,
     STIFFNESS,
     invert_shifted,
@@ -25,6 +26,7 @@ from pmpdae._kernels.linking import (
     Matrix,
     Vector,
     allocating_kernel,
+    flat,
     inline_kernel,
     kernel,
     on_stack,
@@ -63,6 +65,7 @@ def _make_saddles(system: System, plan: Plan) -> None:
 @allocating_kernel
 def make_room(system: System, plan: Plan) -> None:
     size, plan.inertia, plan.slow = system.matrices.n + system.matrices.m, 1.0, 1e-3
+    plan.record_rows = 3 + 3 * size * (size <= LIMIT)
     if size <= LIMIT:
         plan.jacobian, plan.dense = zero_rows(3, system.matrices.n**2), zero_rows(ROWS, size * size)
     else:
@@ -78,8 +81,12 @@ def factors_serve(system: System) -> bool:
 
 
 @kernel
-def _factor(system: System, J: Matrix) -> bool:
+def factorise(system: System, u: Vector) -> bool:
+    """With the Jacobian at u, in the middle of the step."""
     plan, matrices, tau, blocks = system.plan, system.matrices, system.stages.h, on_stack(5)
+    J = plan.jacobian
+    if system.f_uses_state:
+        jacobian(system, system.stages.times[1], u, J[0])
     for k in range(5):
         blocks[k] = BLOCKS[k]
     if plan.dense.size:
@@ -94,23 +101,26 @@ def _factor(system: System, J: Matrix) -> bool:
     return regular
 
 
-@kernel
-def factorise(system: System, u: Vector) -> bool:
-    """With the Jacobian at u, in the middle of the step."""
-    if system.f_uses_state:
-        jacobian(system, system.stages.times[1], u, system.plan.jacobian[0])
-    return _factor(system, system.plan.jacobian)
+@inline_kernel
+def keep_inverses(system: System, record: Matrix) -> None:
+    """Dense ones go into the record after the stages: copying them beats finding them again."""
+    if system.plan.dense.size:
+        assign(1.0, flat(system.plan.dense[REAL:]), flat(record[3:]))
 
 
 @kernel
-def linearise_stages(system: System, stages: Matrix) -> bool:
+def linearise_stages(system: System, record: Matrix) -> bool:
     """Make ready for `adjoint_correction`."""
-    J = system.plan.jacobian
-    if len(J) == 1:
-        return factors_serve(system) or factorise(system, stages[1])
+    plan, matrices = system.plan, system.matrices
+    if not plan.dense.size:
+        return factors_serve(system) or factorise(system, record[1])
     for i in range(3 * system.f_uses_state):
-        jacobian(system, system.stages.times[i], stages[i], J[i])
-    return factors_serve(system) or _factor(system, J[1:])
+        jacobian(system, system.stages.times[i], record[i], plan.jacobian[i])
+    if plan.version != matrices.version:
+        load_matrices(matrices, plan.dense)
+    assign(1.0, flat(record[3:]), flat(plan.dense[REAL:]))
+    plan.factored, plan.version = 0.0, matrices.version
+    return True
 
 
 @inline_kernel

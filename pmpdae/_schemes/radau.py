@@ -49,6 +49,7 @@ from pmpdae._schemes.collocation import (
     correction,
     factorise,
     factors_serve,
+    keep_inverses,
     linearise_stages,
     make_room,
     solve_real,
@@ -66,7 +67,7 @@ def setup(system: System) -> Plan:
     plan = _blank_plan()
     make_room(system, plan)
     plan.inner = zeros(3)
-    plan.record_rows, plan.error_order, system.stages = 3, 4, new_stages(system, 3)
+    plan.error_order, system.stages = 4, new_stages(system, 3)
     for i in range(3):
         plan.inner[i] = C[i]
         for j in range(3):
@@ -183,7 +184,7 @@ def _estimate_error(system: System, t: float, tau: float, U: Vector, V: Vector) 
 def step(
     system: System, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
 ) -> int:
-    n, stages, X = U.size, system.stages, flat(record)
+    n, stages, X = U.size, system.stages, flat(record[:3])
     _pose(system, t, tau, U, e)
     for i in range(3):
         target(system, stages.times[i], stages.targets[i])
@@ -208,6 +209,7 @@ def step(
             system.history[i, k] = record[i, k] - stages.start[k]
     if system.rtol:
         system.error = _estimate_error(system, t, tau, U, V)
+    keep_inverses(system, record)
     system.known, system.previous_t, system.previous_tau = 1, t, tau
     return OK
 
@@ -257,7 +259,7 @@ def pullback(
     bar: Vector,
     e_bar: Vector,
 ) -> int:
-    n, size, X = U.size, record.shape[1], flat(record)
+    n, size, X = U.size, record.shape[1], flat(record[:3])
     load, Y = flat(system.work[3:6]), flat(system.work[6:9])
     _pose(system, t, tau, U, e)
     clear(load)
