@@ -103,3 +103,13 @@ def test_a_stiff_state_at_rest_does_not_spoil_the_other_gradients(Scheme):
         lambda t, u, k: [-1e6 * k * u[0], u[0] - k * u[1]], [0, 1], Scheme(1e-3), 1, 1.0
     )
     assert_allclose(found, np.exp(-1) * np.array([1, -1]), 2e-3)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Radau(), pmpdae.Radau(0.25)], ids=str)
+def test_a_state_that_has_decayed_under_a_root_leaves_the_gradient_finite(scheme):
+    def f(t, u, k):
+        return [-105 * u[0], 4 * u[0] ** 0.58 / (0.3 + u[0] ** 0.58) - k * u[1]]
+
+    assert_allclose(
+        value_and_slope(f, [1e-60, 1], scheme, 1, 1.0), np.exp(-1) * np.array([1, -1]), 1e-5
+    )

@@ -214,7 +214,7 @@ def _unwind(
                 status = _timed_step_pullback(run, entry, bar, noise_bar)
             else:
                 status = step_pullback(run, entry, bar, noise_bar)
-            for i in range(n if row % 4 == 0 else 0):
+            for i in range(n if n <= 64 or row % 4 == 0 else 0):
                 # An explicit step may be unstable in a state at rest, and ∞ · 0 would spoil all.
                 bar[i] = math.copysign(HUGE, bar[i]) if abs(bar[i]) > HUGE else bar[i]
             if waiting:

@@ -6,7 +6,7 @@ which needs only products, so that f may couple all states.
 
 import math
 
-from pmpdae._kernels.linear.factors import SPARSE, solve
+from pmpdae._kernels.linear.factors import SPARSE, refactor, solve
 from pmpdae._kernels.linear.memory import empty_rows, zero_rows
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, largest, norm
 from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel, missing
@@ -123,10 +123,12 @@ def solve_adjoint(system: System, X: Vector, load: Vector, Y: Vector) -> bool:
     R, delta = system.stages.work[0], system.stages.work[1]
     if system.f_is_local and not _has_dear_factors(system):
         assign(1.0, load, Y)
-        if not linearise(system, X, 1.0, missing(system.stages.saddle) or X.size > 24):
+        # The slope of a root near zero makes Z look singular, though it is all but triangular.
+        tested = missing(system.stages.saddle) or X.size > 24
+        if not (linearise(system, X, 1.0, tested) or refactor(system.stages.saddle.factors)):
             return False
         solve(system.stages.saddle.factors, Y, True)
-        return True
+        return norm(Y) < math.inf
     clear(Y)
     assign(1.0, load, R)
     for _ in range(8):
