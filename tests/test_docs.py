@@ -33,10 +33,12 @@ def run(page, folder, monkeypatch):
 
 
 def test_the_readme_leads_to_a_report(tmp_path, monkeypatch, capsys):
-    kappa = run(PAGES[0], tmp_path, monkeypatch)["idata"].posterior["kappa"]
-    assert abs(kappa.mean() - 0.3) < 3 * kappa.std() < 0.03
-    assert "The step is fine" in capsys.readouterr().out
-    assert "The step is fine" in text_of(tmp_path / "report.html")
+    posterior = run(PAGES[0], tmp_path, monkeypatch)["idata"].posterior
+    for name, truth in ("k1", 0.04), ("k2", 1e4):
+        assert abs(posterior[name].mean() - truth) < 3 * posterior[name].std() < 0.4 * truth
+    assert "The tolerances are fine" in capsys.readouterr().out
+    page = text_of(tmp_path / "report.html")
+    assert "no larger or more systematic" in page and "could not be computed" not in page
 
 
 @pytest.mark.parametrize("page", [*filter(code_of, PAGES[1:])], ids=lambda page: page.name)
