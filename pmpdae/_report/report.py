@@ -37,6 +37,7 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
+    finalize=lambda x: x.replace(" %", "\N{NO-BREAK SPACE}%") if isinstance(x, str) else x,
 )
 
 

@@ -64,12 +64,11 @@ def _remedy(misfit: Misfit, fault: Fault) -> str:
                 "the residuals over time."
             )
         case "correlation" | "offset":
-            how = "Observed a" if data.is_observed else "the readings to pmpdae.Observed, with a"
-            allow = (
-                f"give {how} correlation_time"
-                if data.correlation_time is None
-                else "sample noise_sd"
-            )
+            allow = "let the errors correlate, as pmpdae.Observed does with a correlation_time"
+            if data.correlation_time is not None:
+                allow = "sample noise_sd"
+            elif data.is_observed:
+                allow = "give Observed a correlation_time"
             return f"Add what the model lacks, such as an offset for each sensor, or {allow}."
         case "size":
             return "Sample the noise's sd under a wide prior, or add what the model lacks."
