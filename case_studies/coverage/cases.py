@@ -1,4 +1,4 @@
-"""The four inverse problems, each stated twice: for pmpdae, and in NumPy for SciPy's Radau."""
+"""The inverse problems, each stated twice: for pmpdae, and in NumPy for SciPy's Radau."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
 from scipy.integrate import solve_ivp
 
 import pmpdae
 
 type Array = NDArray[np.float64]
 
-REACH = 0.6  # the prior is uniform in x = log(parameter / its centre), from −REACH to REACH
+DENSE_TIMES = 50
 
 
 class System(NamedTuple):
@@ -34,17 +35,31 @@ class Case:
     sensors: list[int]
     fewest_steps: int
     noise_sds: tuple[float, float]
+    all_sensors: list[int]
+    coarsest_steps: int = 4
+    stiff: bool = True  # too much so for an explicit scheme
+    lowers_order: bool = False  # so that second-order schemes need the steps of first-order ones
+    repeated: tuple[str, ...] = ()  # schemes that would only repeat another's results
+    held_out: bool = False  # first run when the methods were settled
 
-    def parameters(self, x: Any) -> list[Any]:
+    @property
+    def all_times(self) -> Array:
+        """The case's own, and then the dense ones."""
+        end = self.times[-1]
+        return np.append(self.times, np.linspace(end / DENSE_TIMES, end, DENSE_TIMES))
+
+    def parameters(self, x: Array | TensorVariable) -> list[Any]:
+        """From x = log(parameter / its centre)."""
         exp = np.exp if isinstance(x, np.ndarray) else pt.exp
         return [centre * exp(x[k]) for k, centre in enumerate(self.centres.values())]
 
     def step_counts(self, order: int) -> list[int]:
-        """The second cuts the error to a quarter, and the third puts it below the noise."""
-        return [self.fewest_steps * k for k in {1: (1, 4, 32), 2: (1, 2, 8)}[order]]
+        """From the coarsest to one whose error lies below the noise."""
+        factors = {1: (1, 4, 32), 2: (1, 2, 8, 32 if self.lowers_order else 8), 5: (4,)}[order]
+        return sorted({self.coarsest_steps, *(self.fewest_steps * k for k in factors)})
 
     def accurate(self, x: Array) -> Array:
-        """The noise-free readings, flattened, from the index-reduced problem."""
+        """The states at `all_times`, from the index-reduced problem."""
         A, M, B, f, g_slope, u0 = self.system(*self.parameters(x))
         saddle = np.block([[M, B.T], [B, np.zeros((len(B), len(B)))]])
         inverse = np.linalg.inv(saddle)[: len(u0)]
@@ -52,9 +67,8 @@ class Case:
         def rate(t: float, u: Array) -> Array:
             return inverse @ np.concatenate([f(u) - A @ u, g_slope(t)])
 
-        span = 0, self.times[-1]
-        solution = solve_ivp(rate, span, u0, "Radau", self.times, rtol=1e-7, atol=1e-9)
-        return solution.y.T[:, self.sensors].ravel()
+        span, (times, places) = (0, self.times[-1]), np.unique(self.all_times, return_inverse=True)
+        return solve_ivp(rate, span, u0, "Radau", times, rtol=1e-8, atol=1e-10).y.T[places]
 
 
 def _tridiagonal(n: int, below: float, middle: float, above: float) -> Array:
@@ -130,6 +144,43 @@ def _reaction_system(rate: float) -> System:
     )
 
 
+# The susceptible, the infected and the recovered, whose sum is fixed.
+_RECOVERY, _INFECTION = 0.15 * np.array([[0, 0, 0], [0, 1, 0], [0, -1, 0]]), np.array([-1.0, 1, 0])
+_OUTBREAK = np.array([0.99, 0.01, 0])
+
+
+def _epidemic(contact: Any) -> pmpdae.PDAE:
+    return pmpdae.PDAE(
+        _RECOVERY, np.ones(3), lambda t, u: contact * u[0] * u[1] * _INFECTION, 1.0, u0=_OUTBREAK
+    )
+
+
+def _epidemic_system(contact: float) -> System:
+    return System(
+        _RECOVERY,
+        np.eye(3),
+        np.ones((1, 3)),
+        lambda u: contact * u[0] * u[1] * _INFECTION,
+        lambda t: [0.0],
+        _OUTBREAK,
+    )
+
+
+# Fisher's equation u' = 0.02 u_xx + growth u (1 − u), with u = 1 on the left and 0 on the right.
+_SPREADING = 0.02 * (_NODES - 1) * _STIFFNESS
+_COLONY = np.maximum(1 - 5 * np.linspace(0, 1, _NODES), 0) ** 2
+
+
+def _front(growth: Any) -> pmpdae.PDAE:
+    return pmpdae.PDAE(_SPREADING, _ENDS, lambda t, u: growth * u * (1 - u), [1, 0], u0=_COLONY)
+
+
+def _front_system(growth: float) -> System:
+    return System(
+        _SPREADING, np.eye(_NODES), _ENDS, lambda u: growth * u * (1 - u), lambda t: [0, 0], _COLONY
+    )
+
+
 CASES = {
     "heat": Case(
         {"kappa": 1.0},
@@ -139,6 +190,8 @@ CASES = {
         sensors=[4, 12, 20, 28, 35],
         fewest_steps=8,
         noise_sds=(0.01, 0.001),
+        all_sensors=list(range(40)),
+        repeated=("SemiImplicitEuler",),
     ),
     "fitzhugh_nagumo": Case(
         {"c": 3.0},
@@ -148,6 +201,9 @@ CASES = {
         sensors=[0],
         fewest_steps=64,
         noise_sds=(0.05, 0.005),
+        all_sensors=[0, 1],
+        coarsest_steps=32,  # four steps would span more than half a period each
+        stiff=False,
     ),
     "convection": Case(
         {"kappa": 0.1, "velocity": 1.0},
@@ -157,6 +213,8 @@ CASES = {
         sensors=[4, 9, 14, 19],
         fewest_steps=16,
         noise_sds=(0.03, 0.005),
+        all_sensors=list(range(1, 24, 2)),
+        repeated=("SemiImplicitEuler",),
     ),
     "reaction": Case(
         {"rate": 2.0},
@@ -166,5 +224,32 @@ CASES = {
         sensors=[1, 2],
         fewest_steps=16,
         noise_sds=(0.01, 0.001),
+        all_sensors=[0, 1, 2],
+        lowers_order=True,
+    ),
+    "epidemic": Case(
+        {"contact": 0.5},
+        _epidemic,
+        _epidemic_system,
+        times=np.linspace(3.3, 30, 12),  # off the grid
+        sensors=[1],
+        fewest_steps=32,
+        noise_sds=(0.02, 0.002),
+        all_sensors=[0, 1, 2],
+        coarsest_steps=16,  # with fewer, implicit Euler's step outruns the growth
+        stiff=False,
+        held_out=True,
+    ),
+    "front": Case(
+        {"growth": 4.0},
+        _front,
+        _front_system,
+        times=np.linspace(0.2, 1, 5),  # off the grid
+        sensors=[4, 8, 12, 16],
+        fewest_steps=16,
+        noise_sds=(0.02, 0.002),
+        all_sensors=list(range(1, 24)),
+        coarsest_steps=8,  # likewise
+        held_out=True,
     ),
 }

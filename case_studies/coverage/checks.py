@@ -1,132 +1,135 @@
 """`check_step` on fits whose true shift is known, and the quadrature itself against NUTS."""
 
-import time
 from dataclasses import replace
-from typing import Any
 
 import arviz as az
 import numpy as np
 import pymc as pm
-from scipy.special import softmax
 
 import pmpdae
 from case_studies.coverage.cases import Array
-from case_studies.coverage.intervals import Rows, Truth
-from case_studies.coverage.methods import METHODS, Setting
-from case_studies.coverage.quadrature import (
-    LOG_SIGMAS,
-    Posteriors,
-    accurate_likelihood,
-    likelihood_of,
-    posteriors,
-    with_noise,
-)
+from case_studies.coverage.intervals import Experiment, Rows, Truth, fit, methods_of, usable
+from case_studies.coverage.likelihoods import LOG_NOISES
+from case_studies.coverage.methods import Setting
+from case_studies.coverage.quadrature import Posteriors
+from case_studies.coverage.scenarios import SCENARIOS
 
 DRAWS = 400
-MOST_STEPS, MOST_LATENT = 4096, 6400  # of a fit that the study makes
+SHARE, MOST_STEPS = 0.4, 128  # of the settings in the survey; a refit may take 4 times the steps
+SURVEYED_CASES = ("heat", "fitzhugh_nagumo")
+SURVEYED = ("deterministic", "paper", "extrapolated", "observed")
 
 
-def _posterior(setting: Setting, method: str, noise_sd: float, y: Array) -> Posteriors:
-    return posteriors(likelihood_of(setting, method, noise_sd), y[None], len(setting.case.centres))
+def _one_set(truth: Truth, scenario: str, which: int) -> Experiment:
+    """The first data set of one true value."""
+    experiment = truth.experiments(SCENARIOS[scenario])[which]
+    return replace(experiment, y=experiment.y[:1])
 
 
-def _true_shift(fit: Posteriors, truth: Truth, noise_sd: float, y: Array) -> Array:
-    exact = posteriors(accurate_likelihood(truth.readings, noise_sd), y[None], truth.x.shape[1])
-    mean, sd = fit.moments()
-    return ((exact.moments()[0] - mean) / sd)[0]
+def _true_shift(found: Posteriors, truth: Truth, experiment: Experiment) -> Array:
+    mean, sd = found.moments()
+    return ((truth.fit(experiment).moments()[0] - mean) / sd)[0]
 
 
-def _noise_draws(
-    setting: Setting, method: str, noise_sd: float, y: Array, x: Array, rng: np.random.Generator
+def _latent_draws(
+    setting: Setting, extrapolate: bool, experiment: Experiment, x: Array, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """σ and xi given the parameters and the data, under the linearised noise."""
-    sigmas = np.full(len(x), setting.sigma_star)
-    if method == "sigma_prior":
-        grid = np.linspace(LOG_SIGMAS[0], LOG_SIGMAS[-1], 400)
-        masses = softmax(with_noise(setting, noise_sd, grid, x, y[None])[:, 0], axis=1)
-        sigmas *= np.exp([rng.choice(grid, p=each) for each in masses])
-    xi = rng.standard_normal((len(x), setting.steps * setting.problem.n))
-    misfits = y + noise_sd * rng.standard_normal((len(x), y.size)) - setting.plain(x)
-    for block in np.array_split(np.arange(len(x)), 20):
-        J = sigmas[block, None, None] * setting.sensitivity(x[block])
-        left = misfits[block, :, None] - J @ xi[block, :, None]
-        xi[block] += (J.mT @ np.linalg.solve(J @ J.mT + noise_sd**2 * np.eye(y.size), left))[..., 0]
-    return {"sigma": sigmas, "u_xi": xi.reshape(len(x), setting.steps, -1)}
+    """Given the parameters and the data, with the solver's noise linearised at their mean."""
+    design, y, noise_sd = experiment.scenario.design, experiment.y, experiment.noise_sd
+    slopes = setting.linearised(design, extrapolate, x.mean(axis=0))
+    J = np.hstack([each.reshape(y.size, -1) for each in slopes.values()])
+    z = rng.standard_normal((len(x), J.shape[1]))
+    mean = setting.mean(design) if extrapolate else setting.plain(design)
+    left = rng.normal(y - mean(x) - z @ J.T, noise_sd)
+    z += np.linalg.solve(J @ J.T + noise_sd**2 * np.eye(y.size), left.T).T @ J
+    parts = np.split(z, np.cumsum([each[0].size for each in slopes.values()])[:-1], axis=1)
+    pairs = zip(slopes.items(), parts, strict=True)
+    return {name: part.reshape(-1, *slope.shape[1:]) for (name, slope), part in pairs}
 
 
 def _checked(
-    setting: Setting, method: str, noise_sd: float, y: Array, truth: Truth, rng: Any
-) -> tuple[Any, Array]:
-    """The check of a trace drawn from the quadrature's posterior, and the true shift."""
-    fit = _posterior(setting, method, noise_sd, y)
-    draws = {"x": fit.draw(DRAWS, rng)}
-    if method.startswith("sigma"):
-        draws |= _noise_draws(setting, method, noise_sd, y, draws["x"], rng)
+    setting: Setting, method: str, experiment: Experiment, truth: Truth, rng: np.random.Generator
+) -> dict[str, str | float]:
+    """The check of a trace drawn from the quadrature's posterior, beside the true shift."""
+    found, model = (
+        fit(setting, method, experiment),
+        setting.model(experiment.scenario, method, experiment.y),
+    )
+    draws = {"x": found.draw(DRAWS, rng)}
+    if "u_xi" in model:
+        draws |= _latent_draws(setting, method == "extrapolated", experiment, draws["x"], rng)
+    if "log_noise" in model and found.scales is not None:
+        jitter = np.diff(LOG_NOISES)[0] * rng.uniform(-0.5, 0.5, DRAWS)
+        values = rng.choice(LOG_NOISES, DRAWS, p=found.scales[0]) + jitter
+        draws["log_noise"] = np.clip(values, *0.999 * LOG_NOISES[[0, -1]])
     chains = {name: each.reshape(2, -1, *each.shape[1:]) for name, each in draws.items()}
-    idata = az.from_dict({"posterior": chains})
-    check = pmpdae.check_step(idata, setting.model(method, noise_sd, y))
-    return check, _true_shift(fit, truth, noise_sd, y)
+    solved = 200 if len(setting.case.centres) == 1 else 50  # the problem with two is the slowest
+    check = pmpdae.check_step(az.from_dict({"posterior": chains}), model, draws=solved)
+    shift = _true_shift(found, truth, experiment)
+    worst = np.abs(shift).argmax()
+    return {
+        "true_shift": shift[worst],
+        "shift": float(check.shift["x"][worst]),
+        "status": check.status,
+        "suggested_steps": round(setting.case.times[-1] / check.suggested_dt),
+    }
 
 
-def _affordable(setting: Setting, method: str) -> bool:
-    if method.startswith("sigma"):
-        return setting.steps * max(setting.problem.n, 12) <= MOST_LATENT
-    return setting.steps <= MOST_STEPS
-
-
-def detection(setting: Setting, truth: Truth, seed: Any) -> Rows:
-    """One data set for each method, at either noise level, and a refit if it is flagged."""
-    rng, rows = np.random.default_rng(seed), []
-    for method in [each for each in METHODS if _affordable(setting, each)]:
-        noise_sd = float(rng.choice(setting.case.noise_sds))
-        y: Any = rng.choice(np.concatenate(truth.data(noise_sd)))
-        check, shift = _checked(setting, method, noise_sd, y, truth, rng)
-        worst = np.abs(shift).argmax()
-        refit = replace(setting, steps=round(setting.case.times[-1] / check.suggested_dt))
-        row = setting.labels(method, noise_sd) | {
-            "true_shift": shift[worst],
-            "shift": check.shift["x"][worst],
-            "status": check.status,
-            "suggested_steps": refit.steps,
-            "refit_status": None,
-            "refit_true_shift": np.nan,
-        }
-        if not check.ok and _affordable(refit, method):
-            check, shift = _checked(refit, method, noise_sd, y, truth, rng)
-            row |= {"refit_status": check.status, "refit_true_shift": np.abs(shift).max()}
-        rows.append(row)
-    return rows
-
-
-def against_nuts(setting: Setting, method: str, truth: Truth, seed: int) -> Rows:
-    """One data set at the higher noise level, fitted both ways, and the cost of its check."""
-    noise_sd = setting.case.noise_sds[0]
-    y = truth.data(noise_sd)[2, 0]
-    fit, model = _posterior(setting, method, noise_sd, y), setting.model(method, noise_sd, y)
-    options: dict[str, Any] = {"chains": 2, "cores": 1, "progressbar": False, "quiet": True}
-    start = time.process_time(), time.perf_counter()
-    idata = pm.sample(model=model, random_seed=seed, **options)
-    call_seconds = time.process_time() - start[0]
-    busy = call_seconds / (time.perf_counter() - start[1])
-    x, (mean, sd) = idata["posterior"]["x"].values, fit.moments()
-    ess = az.ess(idata, var_names=["x"])["x"].values
-
-    before = time.process_time()
-    check = pmpdae.check_step(idata, model)
-    seconds, shift = time.process_time() - before, _true_shift(fit, truth, noise_sd, y)
+def _check_misses(setting: Setting, truth: Truth, cells: Rows, rng: np.random.Generator) -> Rows:
+    """Each cell in which an extrapolating method covers less than 85 %."""
+    missed = {
+        (str(each["scenario"]), str(each["method"])): int(each["worst_truth"])
+        for each in cells
+        if each["method"] in SURVEYED[2:] and float(each.get("coverage", 1)) < 0.85
+    }
     return [
-        setting.labels(method, noise_sd)
+        setting.labels(SCENARIOS[name], method)
+        | {"chosen": "missed"}
+        | _checked(setting, method, _one_set(truth, name, which), truth, rng)
+        for (name, method), which in missed.items()
+    ]
+
+
+def _check_any(setting: Setting, truth: Truth, rng: np.random.Generator) -> Rows:
+    """One fit of the sparse design, by a method drawn by lot, and a refit if it is flagged."""
+    name = ("sparse", "sparse, precise")[rng.integers(2)]
+    methods = [x for x in methods_of(setting, SCENARIOS[name]) if x in SURVEYED]
+    if not (methods := [each for each in methods if usable(setting, each)]):
+        return []
+    method, experiment = str(rng.choice(methods)), _one_set(truth, name, int(rng.integers(2)))
+    row = _checked(setting, method, experiment, truth, rng)
+    refit = replace(setting, steps=int(row["suggested_steps"]))
+    if row["status"] in ("biased", "unreliable") and refit.steps <= 4 * MOST_STEPS:
+        again = _checked(refit, method, experiment, truth, rng)
+        row |= {"refit_status": again["status"], "refit_true_shift": again["true_shift"]}
+    return [setting.labels(experiment.scenario, method) | {"chosen": "by lot"} | row]
+
+
+def detection(setting: Setting, truth: Truth, cells: Rows, rng: np.random.Generator) -> Rows:
+    if setting.rtol:
+        return []
+    affordable = setting.case_name in SURVEYED_CASES and setting.steps <= MOST_STEPS
+    chosen = affordable and rng.random() < SHARE
+    surveyed = _check_any(setting, truth, rng) if chosen else []
+    return [*surveyed, *_check_misses(setting, truth, cells, rng)]
+
+
+def against_nuts(setting: Setting, scenario: str, method: str, truth: Truth, seed: int) -> Rows:
+    """One data set, fitted by quadrature and by the model that a user would write."""
+    experiment = _one_set(truth, scenario, 0)
+    mean, sd = fit(setting, method, experiment).moments()
+    with setting.model(experiment.scenario, method, experiment.y):
+        idata = pm.sample(
+            600, tune=400, chains=2, cores=1, random_seed=seed, progressbar=False, quiet=True
+        )
+    x, ess = idata["posterior"]["x"].values, az.ess(idata, var_names=["x"])["x"].values
+    return [
+        setting.labels(experiment.scenario, method)
         | {
             "parameter": name,
-            "mean_difference": (x[..., k].mean().item() - mean[0, k]) / sd[0, k],
-            "sd_ratio": x[..., k].std().item() / sd[0, k],
+            "mean_difference": (x[..., k].mean() - mean[0, k]) / sd[0, k],
+            "sd_ratio": x[..., k].std() / sd[0, k],
             "ess": ess[k],
-            "true_shift": shift[k],
-            "shift": check.shift["x"][k],
-            "status": check.status,
-            "sampling_seconds": busy * idata["posterior"].attrs["sampling_time"],
-            "call_seconds": call_seconds,
-            "check_seconds": seconds,
         }
         for k, name in enumerate(setting.case.centres)
     ]

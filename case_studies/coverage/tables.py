@@ -1,94 +1,116 @@
-"""The results as Markdown."""
+"""Summaries of the results, as Markdown and as a picture."""
 
 from collections.abc import Iterable
-from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from case_studies.coverage.methods import METHODS
+from case_studies.coverage.cases import CASES
+from case_studies.coverage.methods import METHODS, SCHEMES
 
-TITLES = dict(zip(METHODS, ("deterministic", "σ*", "σ with a prior", "`Observed`"), strict=True))
-CELL = ["case", "scheme", "steps", "noise_sd"]
+CELL = ["case", "scheme", "steps", "rtol", "scenario"]
+STATUSES = ["ok", "wide", "biased", "unreliable"]
+PICTURED = ("deterministic", "paper", "extrapolated", "observed")
 
 
-def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
+def _table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def _joined(values: Iterable[float], form: str = ".2f") -> str:
-    return " / ".join(format(each, form) for each in values)
+def cells_of(found: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell and method, with the worse of its parameters."""
+    worse = {"coverage": "min", "width": "max", "noise_sd_too_low": "max"}
+    found = found.reindex(columns=["method", *CELL, *worse])
+    cells = found.groupby(["method", *CELL], dropna=False, sort=False).agg(worse).reset_index()
+    pairs = zip(cells.case, cells.scheme, strict=True)
+    most = [CASES[x].step_counts(SCHEMES[y].order)[-1] if y in SCHEMES else 0 for x, y in pairs]
+    finest = (cells.steps == most) | (cells.rtol == cells.rtol[cells.rtol > 0].min())
+    return cells.assign(finest=finest | (cells.method == "accurate"))
 
 
-def _summary(found: pd.DataFrame) -> str:
+def _summary(cells: pd.DataFrame) -> str:
     rows = []
-    for method, title in ({"accurate": "accurate solver"} | TITLES).items():
-        own = found[found.method == method]
-        cells = own.groupby(CELL).coverage.min()
-        finest = own[own.steps == own.groupby(CELL[:2]).steps.transform("max")]
-        widths = own.relative_width.max(), finest.relative_width.max()
-        good = f"{(cells >= 0.85).sum()} of {cells.size}"
-        rows.append([title, good, f"{cells.min():.2f}", *(f"{each:.2f}" for each in widths)])
-    header = ["Method", "Cells with 85 % or more", "Lowest coverage", "Largest width"]
-    return _table([*header, "… at the finest step"], rows)
+    for method, title in ({"accurate": "accurate solver"} | METHODS).items():
+        if len(own := cells[cells.method == method].dropna(subset="coverage")):
+            good = own.coverage >= 0.85
+            figures = own.coverage.min(), own.width.median(), own.width[own.finest].max()
+            share = f"{good.sum()} of {len(own)} ({100 * good.mean():.1f} %)"
+            rows.append([title, share, *(f"{each:.2f}" for each in figures)])
+    header = ["Method", "Cells with 85 % or more", "Lowest coverage", "Median width"]
+    return _table([*header, "Largest at the finest step"], rows)
 
 
 def coverage_tables(found: pd.DataFrame) -> str:
-    text = _summary(found)
-    for case, of_case in found.groupby("case", sort=False):
-        rows = []
-        for (_, scheme, steps, noise_sd), cell in of_case.groupby(CELL, sort=False):
-            entries = [
-                f"{_joined(own.coverage)} ({_joined(own.relative_width, '.2f')})"
-                for own in (cell[cell.method == method] for method in METHODS)
-            ]
-            cost = f"{cell.latent_variables.max():,}", f"{cell.steps_solved.max():,}"
-            rows.append([scheme, steps, noise_sd, *entries, *cost])
-        accurate = "; ".join(
-            f"{_joined(own.coverage)} with width {_joined(own.width, '.2g')} at noise {noise_sd}"
-            for noise_sd, own in of_case[of_case.method == "accurate"]
-            .drop_duplicates(["noise_sd", "parameter"])
-            .groupby("noise_sd", sort=False)
+    cells = cells_of(found)
+    held_out = cells.case.map(lambda name: CASES[name].held_out)
+    parts = {"The problems that shaped the methods": ~held_out, "Those held out": held_out}
+    text = "\n".join(f"{title}:\n\n{_summary(cells[x])}" for title, x in parts.items() if x.any())
+    refused = cells[cells.coverage.isna() & (cells.method == "extrapolated")]
+    low = cells.noise_sd_too_low[cells.method == "observed"]
+    text += f"\nLeft out, since a solve fails or `calibrate` refuses: {len(refused)} cells.\n"
+    if low.notna().any():
+        text += (
+            "`Observed`'s interval for a sampled noise_sd lies below the truth in "
+            f"{low.mean():.1%} of the data sets, and in the worst cell in {low.max():.1%}.\n"
         )
-        text += f"\n### {case}: {' / '.join(of_case.parameter.unique())}\n\n"
-        text += f"An accurate solver covers {accurate}.\n\n"
-        header = ["Scheme", "Steps", "Noise", *TITLES.values(), "Latent, σ > 0"]
-        text += _table([*header, "Steps, `Observed`"], rows)
     return text
 
 
 def checks_table(found: pd.DataFrame) -> str:
     edges, names = [0, 0.1, 0.3, 1, np.inf], ["below 0.1", "0.1 to 0.3", "0.3 to 1", "above 1"]
-    statuses, rows = ["ok", "wide", "biased", "unreliable"], []
-    bands = pd.cut(found.true_shift.abs(), edges, labels=names, include_lowest=True)
-    for name, own in found.groupby(bands, observed=True):
-        counts = [(own.status == each).sum() for each in statuses]
-        error = (own["shift"] - own.true_shift).abs().median()
-        rows.append([name, len(own), *counts, f"{sum(counts[2:]) / len(own):.0%}", f"{error:.2f}"])
-    flagged, refits = found[found.status.isin(statuses[2:])], found.dropna(subset="refit_status")
-    return _table(["True shift", "Fits", *statuses, "Flagged", "Median error of shift"], rows) + (
-        f"\nOf {len(flagged)} flagged fits, {len(refits)} were refitted at the suggested step, and "
-        f"{refits.refit_status.isin(statuses[:2]).sum()} of these passed. The largest true shift "
-        f"of a refit was {refits.refit_true_shift.max():.2f}.\n"
-    )
+    by_lot, missed = (found[found.chosen == each] for each in ("by lot", "missed"))
+    bands = pd.cut(by_lot.true_shift.abs(), edges, labels=names, include_lowest=True)
+    groups = {f"true shift {name}": own for name, own in by_lot.groupby(bands, observed=True)}
+    groups |= {f"{METHODS[str(x)]}, in a cell below 85 %": y for x, y in missed.groupby("method")}
+    rows = [
+        [name, len(own), *((own.status == each).sum() for each in STATUSES)]
+        for name, own in groups.items()
+    ]
+    text = _table(["Fits", "Count", *STATUSES], rows)
+    if "refit_status" in found:
+        refits = by_lot.dropna(subset="refit_status")
+        text += (
+            f"\nOf {by_lot.status.isin(STATUSES[2:]).sum()} flagged fits, {len(refits)} were "
+            f"refitted at the suggested step, and {refits.refit_status.isin(STATUSES[:2]).sum()} "
+            f"of these passed. The largest true shift of a refit was "
+            f"{refits.refit_true_shift.abs().max():.2f}.\n"
+        )
+    return text
 
 
 def nuts_table(found: pd.DataFrame) -> str:
     rows = [
         [
-            f"{case}, {scheme}, {steps}",
-            TITLES[str(method)],
-            *(_joined(own[key]) for key in ("mean_difference", "sd_ratio")),
-            f"{own.ess.min():.0f}",
-            *(_joined(own[key]) for key in ("true_shift", "shift")),
-            *(f"{own[f'{key}_seconds'].max():.1f}" for key in ("call", "sampling", "check")),
+            f"{row['case']}, {row['scheme']}, {row['steps']} steps; {row['scenario']}",
+            METHODS[row["method"]],
+            f"{row['mean_difference']:.2f}",
+            f"{row['sd_ratio']:.2f}",
+            f"{row['ess']:.0f}",
         ]
-        for (case, scheme, steps, _, method), own in found.groupby([*CELL, "method"], sort=False)
+        for row in found.to_dict("records")
     ]
-    header = ["Cell", "Method", "Difference of means", "Ratio of sds", "Bulk ESS"]
-    costs = ["`pm.sample`, s", "Its chains, s", "Check, s"]
-    return _table([*header, "True shift", "`check_step`", *costs], rows)
+    return _table(["Cell", "Method", "Difference of means", "Ratio of sds", "Bulk ESS"], rows)
+
+
+def picture(found: pd.DataFrame) -> Figure:
+    cells = cells_of(found)
+    figure, axes = plt.subplots(
+        1, len(PICTURED), figsize=(11, 3.2), sharex=True, sharey=True, layout="constrained"
+    )
+    for ax, method in zip(axes, PICTURED, strict=True):
+        own = cells[cells.method == method]
+        held_out = own.case.map(lambda name: CASES[name].held_out).astype(bool)
+        for label, part in ("shaped the methods", own[~held_out]), ("held out", own[held_out]):
+            ax.plot(part.width.clip(lower=0.1), part.coverage, ".", ms=4, alpha=0.6, label=label)
+        ax.axhline(0.85, color="0.4", linewidth=0.8, linestyle="--")
+        ax.set(title=METHODS[method].replace("`", ""), xscale="log")
+    axes[0].set(ylabel="coverage of the 90 % interval")
+    axes[-1].legend(title="problems", loc="lower right")
+    figure.supxlabel("width, relative to an accurate solver's", fontsize="medium")
+    return figure
 
 
 TABLES = {"coverage": coverage_tables, "checks": checks_table, "nuts": nuts_table}
