@@ -3,6 +3,9 @@
 The diffusivity is held fixed and σ alone is unknown. The readings are very nearly linear in the
 solver's noise, so the noise integrates out and the posterior of σ takes a quadrature. The full
 run checks one case against NUTS.
+
+Each case is fitted with the paper's trajectory, where σ stands for the scheme's whole error, and
+with the extrapolated one, where it stands for what extrapolation leaves.
 """
 
 import sys
@@ -11,7 +14,7 @@ from pathlib import Path
 if not __package__:  # run as a file: import from the checkout, not from this folder
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -19,9 +22,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
+from scipy.linalg import eigh
 
 import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
@@ -29,6 +34,7 @@ from case_studies._command import command_line, posterior_table, save, show
 NODES, T_END = 20, 0.1
 TIMES, SENSORS = T_END * np.arange(1, 9) / 8, [2, 6, 9, 13, 17]
 RATIOS = np.exp(np.linspace(-14, 10, 4801))  # σ / σ*
+TRAJECTORIES = {"paper": False, "extrapolated": True}
 PRIORS = {
     "LogNormal(σ*, 1)": lambda found: pm.LogNormal("sigma", np.log(found.sigma), 1),
     "LogNormal(1, 3)": lambda found: pm.LogNormal("sigma", 0, 3),
@@ -44,6 +50,7 @@ class Case:
     noise_sd: float = 1e-3
     prior: str = "LogNormal(σ*, 1)"
     true_kappa: float = 1.0  # the fitted model always has 1
+    extrapolate: bool = False
 
     @property
     def solver(self) -> Any:
@@ -64,8 +71,11 @@ def cases(quick: bool) -> dict[tuple[str, str], Case]:
 
 
 @cache
-def calibration(solver: Any) -> Any:
-    return pmpdae.calibrate(pmpdae.models.heat(NODES), solver, T_END, draws=400, random_seed=0)
+def calibration(solver: Any, extrapolate: bool) -> Any:
+    problem = pmpdae.models.heat(NODES)
+    return pmpdae.calibrate(
+        problem, solver, T_END, extrapolate=extrapolate, draws=400, random_seed=0
+    )
 
 
 @cache
@@ -79,20 +89,24 @@ def readings(case: Case) -> np.ndarray:
 
 
 @cache
-def linearised(solver: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sensors' values without noise, and the covariance that noise with σ = 1 gives them."""
-    problem, small = pmpdae.models.heat(NODES), 1e-2 * calibration(solver).sigma
-    size = round(T_END / solver.dt) * NODES
-    kicks = np.eye(size + 1, size, k=-1).reshape(size + 1, -1, NODES)  # none, then one at a time
-    u = pmpdae.solve(problem, solver, TIMES, sigma=small, xi=kicks).u.values[..., SENSORS]
-    response = (u[1:] - u[0]).reshape(size, -1) / small
-    return u[0], response.T @ response
+def linearised(solver: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sensors' values without noise, their covariance at σ = 1, and the part free of σ."""
+    count, problem = TIMES.size * len(SENSORS), pmpdae.models.heat(NODES)
+    with pm.Model() as model:  # a batch, with one member for the derivatives of each reading
+        ones = np.ones((count, 1, 1))
+        u = pmpdae.Trajectory("u", problem, solver, TIMES, sigma=ones, extrapolate=extrapolate)
+    own = u[..., SENSORS].reshape((count, count)).diagonal()
+    function = pytensor.function(
+        model.free_RVs, [own, *pytensor.grad(own.sum(), model.free_RVs)], "FAST_COMPILE"
+    )
+    mean, *slopes = function(*(np.zeros(each.type.shape) for each in model.free_RVs))
+    unit, *rest = (np.tensordot(each, each, ((1, 2), (1, 2))) for each in slopes)
+    return mean, unit, sum(rest, np.zeros_like(unit))
 
 
 @cache
-def log_prior(name: str, solver: Any) -> np.ndarray:
+def log_prior(name: str, found: Any) -> np.ndarray:
     """Of log σ, at `RATIOS`."""
-    found = calibration(solver)
     sigma = found.sigma * RATIOS
     with pm.Model():
         return pm.logp(PRIORS[name](found), sigma).eval(mode="FAST_COMPILE") + np.log(sigma)
@@ -100,15 +114,16 @@ def log_prior(name: str, solver: Any) -> np.ndarray:
 
 def densities(case: Case) -> xr.Dataset:
     """The densities of log σ under π and under the posterior."""
-    star, (mean, covariance) = calibration(case.solver).sigma, linearised(case.solver)
-    eigenvalues, basis = np.linalg.eigh(covariance)
-    residual = basis.T @ (readings(case) - mean).ravel()
-    variance = case.noise_sd**2 + np.outer((star * RATIOS) ** 2, eigenvalues.clip(0))
+    found = calibration(case.solver, case.extrapolate)
+    star, (mean, unit, fixed) = found.sigma, linearised(case.solver, case.extrapolate)
+    eigenvalues, basis = eigh(unit, fixed + case.noise_sd**2 * np.eye(mean.size))
+    residual = basis.T @ (readings(case).ravel() - mean)
+    variance = 1 + np.outer((star * RATIOS) ** 2, eigenvalues.clip(0))
     logp = -(residual**2 / variance + np.log(variance)).sum(axis=1) / 2
-    logp += log_prior(case.prior, case.solver)
+    logp += log_prior(case.prior, found)
     posterior = np.exp(logp - logp.max())
     variables = {
-        "pi": ("ratio", np.exp(log_prior("π(σ)", case.solver))),
+        "pi": ("ratio", np.exp(log_prior("π(σ)", found))),
         "posterior": ("ratio", posterior / np.trapezoid(posterior, np.log(RATIOS))),
         "sigma_star": star,
     }
@@ -116,15 +131,20 @@ def densities(case: Case) -> xr.Dataset:
 
 
 def run(quick: bool = False) -> xr.Dataset:
-    """`densities` for each case, with the coordinates `varied` and `setting`."""
+    """`densities` for each trajectory and case, with the coordinates `varied` and `setting`."""
     chosen = cases(quick)
-    result = xr.concat([densities(case) for case in chosen.values()], "case")
+    rows = [
+        [densities(replace(case, extrapolate=each)) for case in chosen.values()]
+        for each in TRAJECTORIES.values()
+    ]
+    result = xr.concat([xr.concat(row, "case") for row in rows], "trajectory")
+    result = result.assign_coords(trajectory=list(TRAJECTORIES))
     varied, setting = map(list, zip(*chosen, strict=True))
     return result.assign_coords(varied=("case", varied), setting=("case", setting))
 
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
-    """σ*, and the quantiles of σ under π and under the posterior."""
+    """For one trajectory: σ*, and the quantiles of σ under π and under the posterior."""
     star = result.sigma_star.values
 
     def quantile(density: xr.DataArray, level: float) -> np.ndarray:
@@ -144,39 +164,47 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
 
 def sample(case: Case) -> xr.DataTree:
     """The same posterior by NUTS, with the solver's noise as latent variables."""
-    found, problem = calibration(case.solver), pmpdae.models.heat(NODES)
+    found, problem = calibration(case.solver, case.extrapolate), pmpdae.models.heat(NODES)
     with pm.Model():
         sigma = PRIORS[case.prior](found)
-        u = pmpdae.Trajectory("u", problem, case.solver, TIMES, sigma=sigma, calibration=found)
+        options = {"sigma": sigma, "extrapolate": case.extrapolate, "calibration": found}
+        u = pmpdae.Trajectory("u", problem, case.solver, TIMES, **options)
         pm.Normal("y", u[:, SENSORS], case.noise_sd, observed=readings(case))
         return pm.sample(1000, tune=500, chains=4, target_accept=0.9, random_seed=0)
 
 
 def plot(result: xr.Dataset) -> Figure:
-    figure, grid = plt.subplots(2, 3, figsize=(13, 6.5), layout="constrained")
-    for ax, varied in zip(grid.flat, dict.fromkeys(result.varied.values), strict=False):
-        for k in np.flatnonzero(result.varied == varied):
-            pi, posterior = (each[k] / each[k].max() for each in (result.pi, result.posterior))
-            ax.fill_between(RATIOS, pi.where(pi > 1e-3), color="0.88", linewidth=0)
-            ax.semilogx(RATIOS, posterior.where(posterior > 1e-3), label=result.setting.values[k])
-        ax.set(title=varied, xlabel="σ / σ*", xlim=(0.03, 40), ylim=(0, 1.45), yticks=[])
-        ax.legend(loc="upper center", ncols=2, fontsize="small")
-    figure.supylabel("posterior density of log σ, with π in grey")
-    grid[-1, -1].remove()
+    figure = plt.figure(figsize=(17, 6.5), layout="constrained")
+    for row, name in zip(figure.subfigures(2, squeeze=False).flat, TRAJECTORIES, strict=True):
+        own, changes = result.sel(trajectory=name), dict.fromkeys(result.varied.values)
+        for ax, varied in zip(row.subplots(1, len(changes)), changes, strict=True):
+            for k in np.flatnonzero(own.varied == varied):
+                pi, posterior = (each[k] / each[k].max() for each in (own.pi, own.posterior))
+                ax.fill_between(RATIOS, pi.where(pi > 1e-3), color="0.88", linewidth=0)
+                ax.semilogx(RATIOS, posterior.where(posterior > 1e-3), label=own.setting.values[k])
+            ax.set(title=varied, xlabel="σ / σ*", xlim=(0.03, 1e4 if "wrong" in varied else 40))
+            ax.set(ylim=(0, 1.45), yticks=[])
+            ax.legend(loc="upper center", ncols=2, fontsize="small")
+        row.supylabel(name)
+    figure.suptitle("The posterior density of log σ, with π in grey")
     return figure
 
 
 def main(argv: list[str] | None = None) -> None:
     options = command_line("sigma_posterior", __doc__).parse_args(argv)
     result = run(options.quick)
-    show(f"The posterior of σ, changing one thing in {Case()}", summary(result))
+    print(f"The posterior of σ, changing one thing in {Case()}")
+    for name, meaning in ("paper", "the scheme's whole error"), ("extrapolated", "what is left"):
+        show(f"The {name} trajectory: σ stands for {meaning}", summary(result.sel(trajectory=name)))
     print("\nWith the wrong model, σ grows as the step shrinks: it absorbs misfit, which is not")
     print("solver error.\n")
     save(options.out, {"densities": result}, {"densities": plot(result)})
-    if not options.quick:
-        idata = sample(Case(noise_sd=0.01))
-        show("By NUTS, with data noise 0.01", posterior_table(idata, ["sigma"]))
-        save(options.out, {"trace": idata}, {"sigma": pmpdae.plots.plot_sigma(idata)})
+    for name, extrapolate in {} if options.quick else TRAJECTORIES.items():
+        idata = sample(Case(noise_sd=0.01, extrapolate=extrapolate))
+        show(f"By NUTS, {name}, with data noise 0.01", posterior_table(idata, ["sigma"]))
+        save(
+            options.out, {f"trace_{name}": idata}, {f"sigma_{name}": pmpdae.plots.plot_sigma(idata)}
+        )
 
 
 if __name__ == "__main__":

@@ -92,6 +92,24 @@ def fit(record: pd.DataFrame, draws: int = 500, chains: int = 4) -> tuple[pm.Mod
         return model, pm.sample(draws, tune=300, chains=chains, random_seed=0)
 
 
+def refit(record: pd.DataFrame, draws: int = 500, chains: int = 4) -> tuple[pm.Model, xr.DataTree]:
+    """The same, but each sensor's misfit has a size and a correlation time of its own."""
+    with pm.Model(coords={"layer": LAYERS, "sensor": SENSORS}) as model:
+        kappa = pm.LogNormal("kappa", np.log(GUESS), 1, dims="layer")
+        pmpdae.Observed(
+            "temperature",
+            conduction(record, kappa),
+            pmpdae.Midpoint(dt=1.0),
+            np.arange(SPIN_UP, len(record)),
+            H=np.searchsorted(NODES, SENSORS),
+            noise_sd=pm.HalfNormal("noise_sd", 1, dims="sensor"),
+            correlation_time=pm.LogNormal("correlation_time", np.log(6), 2, dims="sensor"),
+            observed=record[SENSORS].to_numpy()[SPIN_UP:],
+            dims=("hour", "sensor"),
+        )
+        return model, pm.sample(draws, tune=400, chains=chains, target_accept=0.9, random_seed=0)
+
+
 def residuals(record: pd.DataFrame, idata: xr.DataTree) -> pd.DataFrame:
     """The posterior mean minus each fitted reading."""
     mean = idata["posterior"]["u"].sel(depth=SENSORS).mean(("chain", "draw"))
@@ -201,7 +219,18 @@ def main(argv: list[str] | None = None) -> None:
     show("Least squares, in cm²/h", sensitivity(record))
     if table["autocorrelation at 1 h"].max() > 0.5:
         print("\nThe residuals are far from the independent noise that the likelihood assumes.")
-        print("The intervals leave this misfit out: judge it by how the rows above differ.")
+    elif options.quick:
+        return
+
+    print("\nFitting again, with errors that are correlated in time.")
+    model, idata = refit(record, draws=500, chains=2) if options.quick else refit(record)
+    check = pmpdae.check_step(idata, model)
+    save(options.out, {"correlated": idata})
+    pmpdae.report(idata, options.out / "correlated.html", model=model)
+    print(f"Saved {options.out / 'correlated.html'}")
+    names = ["kappa", "noise_sd", "correlation_time"]
+    show("Posterior: correlation_time in hours", posterior_table(idata, names))
+    print(f"\n{check.verdict}")
 
 
 if __name__ == "__main__":

@@ -27,11 +27,12 @@ def test_the_demo_converges_and_shows_the_difference(tmp_path):
     assert str(folder) in run.stdout and "ess_bulk" in run.stdout
     assert (folder / "comparison.png").stat().st_size < 150_000
 
-    for name, honest in ("trajectory", False), ("observed", True):
+    for name, honest in ("trajectory", False), ("observed", True), ("extrapolated", True):
         idata = xr.load_datatree(folder / f"{name}.nc")
         kappa, check = idata.posterior["kappa"], idata["step_check"].attrs
-        row = arviz_stats.summary(idata, var_names="kappa", round_to="none").iloc[0]
-        assert row["r_hat"] <= 1.01 and row["ess_bulk"] >= 400
+        names = [each for each in ("kappa", "sigma") if each in idata.posterior]
+        table = arviz_stats.summary(idata, var_names=names, round_to="none")
+        assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() >= 400
         assert not idata.sample_stats["diverging"].any()
         assert bool(abs(kappa.mean() - 1) < 3 * kappa.std()) == bool(check["ok"]) == honest
         assert "{:.3f} to {:.3f}".format(*kappa.quantile([0.05, 0.95]).values) in run.stdout

@@ -1,4 +1,4 @@
-"""One data set and one coarse step, fitted with the paper's noise and with `Observed`."""
+"""One data set and one coarse step, fitted with three treatments of the solver's error."""
 
 import itertools
 import multiprocessing
@@ -25,7 +25,19 @@ NODES, STEPS, KAPPA, NOISE_SD = 20, 16, 1.0, 0.01
 SENSORS, TIMES = [2, 4, 7, 12, 15], np.array([0.025, 0.05, 0.075, 0.1])
 SCHEME, FINE = pmpdae.ImplicitEuler(dt=0.1 / STEPS), pmpdae.ImplicitEuler(dt=1e-5)
 DRAWS = 750
-LABELS = {"trajectory": "Trajectory (the paper's noise)", "observed": "Observed (extrapolation)"}
+LABELS = {
+    "trajectory": "Trajectory (the paper's noise)",
+    "observed": "Observed",
+    "extrapolated": "Trajectory (extrapolated)",
+}
+MEANINGS = {
+    "trajectory": "σ sizes random kicks to the coarse solution, to match that solution's own "
+    "error. They widen the posterior, but leave it where the coarse step put it.",
+    "observed": "A Gaussian likelihood around the solution extrapolated from finer steps. It "
+    "allows for the error that is left, with no σ and no latent variable.",
+    "extrapolated": "Random paths around that extrapolated solution, for any likelihood. σ sizes "
+    "the same kicks as before, but to match only the error that is left.",
+}
 
 
 def fresh_folder(wanted: Path) -> Path:
@@ -42,9 +54,8 @@ def trajectory_model(data: Any, calibration: Calibration) -> pm.Model:
     with pm.Model() as model:
         kappa = pm.LogNormal("kappa", 0, 0.5)
         sigma = pm.LogNormal("sigma", np.log(calibration.sigma), 0.5)
-        u = pmpdae.Trajectory(
-            "u", heat(NODES, kappa), SCHEME, TIMES, sigma=sigma, calibration=calibration
-        )
+        solve, kind = (heat(NODES, kappa), SCHEME, TIMES), calibration.extrapolate
+        u = pmpdae.Trajectory("u", *solve, sigma=sigma, extrapolate=kind, calibration=calibration)
         pm.Normal("y", u[:, SENSORS], NOISE_SD, observed=data)
     return model
 
@@ -74,8 +85,13 @@ def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataT
     return idata
 
 
-def _fit_observed(data: Any, path: Path, rng: Any) -> xr.DataTree:
-    return _fit(observed_model(data), path, rng, quiet=True)
+def _fit_quietly(data: Any, calibration: Calibration | None, path: Path, rng: Any) -> xr.DataTree:
+    model = trajectory_model(data, calibration) if calibration else observed_model(data)
+    return _fit(model, path, rng, quiet=True)
+
+
+def _say(text: str, indent: str = "") -> None:
+    print(textwrap.fill(text, 88, initial_indent=indent, subsequent_indent=indent), flush=True)
 
 
 def _present(idata: xr.DataTree, path: Path) -> None:
@@ -90,7 +106,7 @@ def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) ->
     times, problem, k = np.linspace(0, TIMES[-1], 81), heat(NODES, KAPPA), 1
     truth = pmpdae.solve(problem, FINE, times)["u"][:, SENSORS[k]]
     paths = pmpdae.solve(problem, SCHEME, times, sigma=sigma, draws=30, random_seed=rng)["u"]
-    with styled() as (blue, red, *_):
+    with styled() as (blue, red, yellow, *_):
         figure = Figure(figsize=(9.5, 3.5), layout="constrained")
         left, right = figure.subplots(1, 2)
         lines = left.plot(times, paths[..., SENSORS[k]].T, color=red, alpha=0.35, linewidth=0.8)
@@ -100,17 +116,17 @@ def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) ->
         left.set(title="A coarse step cools too slowly", xlabel="time", ylabel="u at one sensor")
         left.legend()
 
-        for (name, idata), colour in zip(fits.items(), (red, blue), strict=True):
+        for (name, idata), colour in zip(fits.items(), (red, blue, yellow), strict=True):
             draws = np.ravel(idata["posterior"]["kappa"])
             x = np.linspace(draws.min() - draws.std(), draws.max() + draws.std(), 300)
             density = gaussian_kde(draws, 0.25)(x)
             right.plot(x, density, color=colour)
             right.fill_between(x, density, color=colour, alpha=0.35, label=LABELS[name])
         right.axvline(KAPPA, color=INK, linestyle="--", label="true κ")
-        right.set(title="The same data and step, two posteriors", xlabel="diffusivity κ", ylim=0)
-        right.set_yticks([])
+        right.set(title="The same data and step, three posteriors", xlabel="diffusivity κ")
+        right.set(yticks=[], ylim=(0, 1.15 * right.get_ylim()[1]))
         right.spines["left"].set_visible(False)
-        right.legend(loc="upper right")
+        right.legend(loc="upper right", fontsize="small")
     return figure
 
 
@@ -126,34 +142,41 @@ def demo(output: Path, seed: int) -> None:
     problem = heat(NODES, KAPPA)
     truth = pmpdae.solve(problem, FINE, TIMES, progressbar=False)["u"].values[:, SENSORS]
     data = rng.normal(truth, NOISE_SD)
-    calibration = pmpdae.calibrate(problem, SCHEME, TIMES[-1], draws=500, random_seed=rng)
-    print(f"σ* = {calibration.sigma:.3g}")
+    plain, extrapolated = (
+        pmpdae.calibrate(problem, SCHEME, TIMES[-1], extrapolate=each, draws=500, random_seed=rng)
+        for each in (False, True)
+    )
+    print(f"σ* = {plain.sigma:.3g}, and after extrapolation {extrapolated.sigma:.3g}")
 
     # Compiling a model takes longer than sampling it, and only one core. So a second process
-    # makes the second fit meanwhile.
+    # makes the slowest fit meanwhile.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        second = pool.submit(_fit_observed, data, folder / "observed.nc", *rng.spawn(1))
-        print(f"\n2. {LABELS['trajectory']}, with a prior on σ. Compiling it.", flush=True)
-        model = trajectory_model(data, calibration)
-        fits = {"trajectory": _fit(model, folder / "trajectory.nc", rng)}
-        _present(fits["trajectory"], folder / "trajectory.html")
-        print(f"\n3. {LABELS['observed']}, from the same step and its halvings.", flush=True)
-        fits["observed"] = second.result()
-        _present(fits["observed"], folder / "observed.html")
+        own, other = rng.spawn(2)
+        slowest = pool.submit(_fit_quietly, data, extrapolated, folder / "extrapolated.nc", other)
+        ways = {
+            "trajectory": lambda path: _fit(trajectory_model(data, plain), path, rng),
+            "observed": lambda path: _fit_quietly(data, None, path, own),
+            "extrapolated": lambda path: slowest.result(),
+        }
+        fits = {}
+        for number, (name, fit) in enumerate(ways.items(), 2):
+            print(f"\n{number}. {LABELS[name]}")
+            _say(MEANINGS[name])
+            fits[name] = fit(folder / f"{name}.nc")
+            _present(fits[name], folder / f"{name}.html")
 
-    print(f"\n4. The 90 % intervals for κ, against the truth of {KAPPA:g}.")
+    print(f"\n5. The 90 % intervals for κ, against the truth of {KAPPA:g}.")
     for name, idata in fits.items():
         low, high = np.quantile(idata["posterior"]["kappa"], [0.05, 0.95])
         outcome = "holds" if low <= KAPPA <= high else "misses"
         print(f"\n{LABELS[name]}: {low:.3f} to {high:.3f}, which {outcome} the truth.")
-        verdict = f"check_step: {idata['step_check'].attrs['verdict']}"
-        print(textwrap.fill(verdict, 88, initial_indent="  ", subsequent_indent="  "), flush=True)
+        _say(f"check_step: {idata['step_check'].attrs['verdict']}", "  ")
 
     with atomic(folder / "comparison.png") as draft:
-        _picture(data, calibration.sigma, fits, rng).savefig(draft, format="png", dpi=150)
+        _picture(data, plain.sigma, fits, rng).savefig(draft, format="png", dpi=150)
     print(
         f"\nIn {folder.resolve()}:\n"
-        "  trajectory.html, observed.html   the reports, to open in a browser\n"
-        "  trajectory.nc, observed.nc       the traces\n"
-        "  comparison.png                   both posteriors in one picture"
+        "  trajectory.html, extrapolated.html, observed.html   the reports, for a browser\n"
+        "  trajectory.nc, extrapolated.nc, observed.nc         the traces\n"
+        "  comparison.png                                      the posteriors in one picture"
     )

@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pmpdae {pmpdae.__version__}")
     commands = parser.add_subparsers(dest="command")
 
-    about = "Fit a diffusivity to simulated data, with the paper's noise and with Observed."
+    about = "Fit a diffusivity to simulated data, treating the solver's error in three ways."
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument(
         "-o",

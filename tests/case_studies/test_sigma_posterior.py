@@ -8,10 +8,24 @@ from case_studies import sigma_posterior as study
 
 
 @pytest.fixture(scope="module")
-def table(tmp_path_factory):
+def tables(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sigma_posterior")
     study.main(["--quick", "--out", str(folder)])
-    return study.summary(xr.load_dataset(folder / "densities.nc")).sort_index()
+    result = xr.load_dataset(folder / "densities.nc")
+    return {k: study.summary(result.sel(trajectory=k)).sort_index() for k in study.TRAJECTORIES}
+
+
+@pytest.fixture
+def table(tables):
+    return tables["paper"]
+
+
+def test_extrapolation_leaves_a_smaller_sigma_that_falls_with_the_step(tables):
+    paper, left = (tables[name]["σ*"]["steps"] for name in study.TRAJECTORIES)
+    assert left["8"] < 0.3 * paper["8"]
+    assert left["64"] < 0.25 * left["8"]
+    wrong = tables["extrapolated"].loc["steps, wrong model"]
+    assert (wrong["median"] > 5 * wrong["σ*"]).all()
 
 
 def test_the_quadrature_agrees_with_the_moments_of_nonlinear_paths(table):

@@ -79,3 +79,12 @@ def test_the_june_data():
     estimates = soil.sensitivity(record)[soil.LAYERS]
     np.testing.assert_allclose(estimates.loc["midpoint, 1/16 h"], FINE_STEP, atol=0.01)
     np.testing.assert_allclose(estimates.loc["implicit Euler, 1 h"], [8.43, 14.42], atol=0.01)
+
+
+def test_correlated_errors_move_the_june_fit_to_that_of_the_hourly_changes():
+    record = soil.load(shared_file("data/soil_2013-06.csv"), None, 240, None)
+    _, idata = soil.refit(record, draws=300, chains=2)
+    table = posterior_table(idata, ["kappa"])
+    changes = soil.sensitivity(record).loc["hourly changes, not levels", soil.LAYERS].to_numpy()
+    assert (abs(table["mean"] - changes) < 2 * table["sd"]).all()
+    assert (idata["posterior"]["correlation_time"].quantile(0.01) > 4).all()
