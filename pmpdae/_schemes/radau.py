@@ -218,8 +218,8 @@ def step(
 def _iterate_adjoint(n: int, system: System, X: Vector, load: Vector, Y: Vector) -> bool:
     """Solve with the true Jacobians of the stages, by iterating with the decoupled factors."""
     n, size, R = FIXED or n, X.size // 3, system.stages.work[0]
-    goal, previous = max(0.01 * system.rtol, 1e-11), 0.0
-    least = 0.03 * (system.index > 0)  # an algebraic row converges more slowly than it shows
+    goal, previous = max(0.01 * system.rtol, 1e-13), 0.0
+    least = 0.1  # the first rates flatter, and a gradient may be a small difference of cotangents
     clear(Y)
     for iteration in range(ITERATIONS[1]):
         adjoint_correction(size, system, X, Y, load, iteration == 0, R)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmpdae
-from benchmarks import testset
+from benchmarks import ours, tasks, testset
 from tests.helpers import all_adaptive, decay, decay_solution, final, value
 
 
@@ -105,3 +105,9 @@ def test_the_explicit_gradient_beside_a_stiff_mode_that_the_solution_does_not_ex
 
     u = pmpdae.integrate(pmpdae.PDAE(f=f, u0=[1, 1]), pmpdae.DormandPrince(), [4])
     assert_allclose(value(pt.grad(u[0, 0], k), {k: 1.0}), -np.exp(-2) / 2, 1e-5)
+
+
+def test_radaus_gradient_is_as_accurate_as_its_states_where_cotangents_cancel():
+    task = tasks.oregonator()
+    found = ours.contender(task, pmpdae.Radau(rtol=1e-8, atol=1e-10), "FAST_COMPILE").result
+    assert_allclose(found.gradient, task.exact.gradient, 2e-8)
