@@ -42,7 +42,7 @@ def test_the_demo_converges_and_shows_the_difference(tmp_path):
 
     assert main(["report", str(folder / "observed.nc"), "-o", "again/observed.html"]) == 0
     again = tmp_path / "again" / "observed.html"
-    assert again.read_bytes() == (folder / "observed.html").read_bytes()
+    assert section(again, "verdict") == section(folder / "observed.html", "verdict")
 
 
 def test_the_demo_never_reuses_a_folder_with_results(tmp_path):

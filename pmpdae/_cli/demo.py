@@ -68,6 +68,10 @@ def observed_model(data: Any) -> pm.Model:
     return model
 
 
+def _model(data: Any, calibration: Calibration | None) -> pm.Model:
+    return trajectory_model(data, calibration) if calibration else observed_model(data)
+
+
 def _save(idata: xr.DataTree, path: Path) -> None:
     with atomic(path) as draft:
         idata.to_netcdf(draft, engine="h5netcdf")
@@ -78,7 +82,7 @@ def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataT
     if idata["posterior"].sizes["draw"] < DRAWS:  # PyMC turns Ctrl-C into a short trace
         raise KeyboardInterrupt
     _save(idata, path)
-    # With these in the trace, `pmpdae report` needs no model.
+    # With these in the trace, `pmpdae report` can judge the fit without the model.
     pmpdae.check_step(idata, model)
     complete(idata, model)
     _save(idata, path)
@@ -86,20 +90,19 @@ def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataT
 
 
 def _fit_quietly(data: Any, calibration: Calibration | None, path: Path, rng: Any) -> xr.DataTree:
-    model = trajectory_model(data, calibration) if calibration else observed_model(data)
-    return _fit(model, path, rng, quiet=True)
+    return _fit(_model(data, calibration), path, rng, quiet=True)
 
 
 def _say(text: str, indent: str = "") -> None:
     print(textwrap.fill(text, 88, initial_indent=indent, subsequent_indent=indent), flush=True)
 
 
-def _present(idata: xr.DataTree, path: Path) -> None:
+def _present(idata: xr.DataTree, model: pm.Model, path: Path) -> None:
     names = [name for name in ("kappa", "sigma") if name in idata["posterior"]]
     table = arviz_stats.summary(idata, var_names=names, ci_prob=0.9, round_to="none")
     print(table.iloc[:, :7].to_string(float_format="{:.4g}".format))
     print(f"Divergences: {int(idata['sample_stats']['diverging'].sum())}", flush=True)
-    pmpdae.report(idata, path)
+    pmpdae.report(idata, path, model)
 
 
 def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) -> Figure:
@@ -158,12 +161,12 @@ def demo(output: Path, seed: int) -> None:
             "observed": lambda path: _fit_quietly(data, None, path, own),
             "extrapolated": lambda path: slowest.result(),
         }
-        fits = {}
+        fits, calibrations = {}, dict(zip(ways, (plain, None, extrapolated), strict=True))
         for number, (name, fit) in enumerate(ways.items(), 2):
             print(f"\n{number}. {LABELS[name]}")
             _say(MEANINGS[name])
             fits[name] = fit(folder / f"{name}.nc")
-            _present(fits[name], folder / f"{name}.html")
+            _present(fits[name], _model(data, calibrations[name]), folder / f"{name}.html")
 
     print(f"\n5. The 90 % intervals for κ, against the truth of {KAPPA:g}.")
     for name, idata in fits.items():
