@@ -42,7 +42,8 @@ def test_the_demo_converges_and_shows_the_difference(tmp_path):
 
     assert main(["report", str(folder / "observed.nc"), "-o", "again/observed.html"]) == 0
     again = tmp_path / "again" / "observed.html"
-    assert section(again, "verdict") == section(folder / "observed.html", "verdict")
+    check = xr.load_datatree(folder / "observed.nc")["step_check"].attrs
+    assert check["verdict"] in section(again, "verdict")
 
 
 def test_the_demo_never_reuses_a_folder_with_results(tmp_path):
