@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -49,6 +49,7 @@ def sample(
     *,
     cores: int = 1,
     jitter: bool = True,
+    adaptation: Literal["diag", "low_rank"] = "diag",
     clock: Callable[[], float] = time.process_time,
 ) -> Fit:
     """Two chains of the model's variable `theta`."""
@@ -56,7 +57,14 @@ def sample(
     compiled = nutpie.compile_pymc_model(model, jitter_rvs=None if jitter else set())
     ready = clock()
     idata = nutpie.sample(
-        compiled, draws=draws, tune=tune, chains=2, cores=cores, seed=1, progress_bar=False
+        compiled,
+        draws=draws,
+        tune=tune,
+        chains=2,
+        cores=cores,
+        seed=1,
+        adaptation=adaptation,
+        progress_bar=False,
     )
     end, stats = clock(), idata["sample_stats"]
     theta = idata["posterior"]["theta"].values.reshape(2, draws, -1)

@@ -1,5 +1,7 @@
 """Whether steps that change with the parameters, or a switch that moves, trouble NUTS."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 
@@ -11,7 +13,7 @@ from benchmarks.tasks import TASKS, Task
 from benchmarks.timing import isolated
 from pmpdae._schemes.base import Scheme
 
-NOISE, TUNE = 0.02, 300
+NOISE = 0.02
 
 
 def _model(task: Task, scheme: Scheme, prior_sd: float) -> pm.Model:
@@ -24,19 +26,21 @@ def _model(task: Task, scheme: Scheme, prior_sd: float) -> pm.Model:
     return model
 
 
-def _pair(key: str, draws: int) -> tuple[str, dict[str, Fit]]:
+def _pair(key: str) -> tuple[str, dict[str, Fit]]:
     """The fit at the default tolerances, and then its yardstick."""
     task, kind = TASKS[key](), pmpdae.Radau if key in STIFF else pmpdae.DormandPrince
     # The Oregonator's spikes move with its parameters, so that no affordable grid is fine. Its
-    # likelihood has a mode for each slip by one period, so the prior is narrow.
-    spiky = key == "oregonator"
+    # likelihood has a mode for each slip by one period, so the prior is narrow, and its ridge is so
+    # thin that a diagonal mass matrix takes minutes.
     fine: Scheme = kind(rtol=1e-8, atol=1e-10)
-    if not spiky:
+    if key == "oregonator":
+        fit = partial(sample, draws=100, tune=150, adaptation="low_rank")
+        prior_sd = 0.01
+    else:
+        fit, prior_sd = partial(sample, draws=300, tune=300), 0.3
         fine = pmpdae.adapt(task.problem(task.theta), fine, task.times)
-    return task.name, {
-        str(scheme): sample(_model(task, scheme, 0.01 if spiky else 0.3), draws, TUNE, jitter=False)
-        for scheme in (kind(), fine)
-    }
+    schemes = kind(), fine
+    return task.name, {str(x): fit(_model(task, x, prior_sd), jitter=False) for x in schemes}
 
 
 def _switch(draws: int) -> Fit:
@@ -55,7 +59,7 @@ def _switch(draws: int) -> Fit:
 
 
 def measure(quick: bool) -> Findings:
-    pairs = dict(isolated(_pair, key, 300) for key in (["seir"] if quick else TASKS))
+    pairs = dict(isolated(_pair, key) for key in (["seir"] if quick else TASKS))
     switch = isolated(_switch, 1000)
     rows: list[Row] = [
         {"problem": name, "scheme": scheme, **fit.summary}
