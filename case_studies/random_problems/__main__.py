@@ -1,0 +1,38 @@
+"""2,000 random reaction networks, solved beside SciPy at a tight tolerance.
+
+They hold mass action, saturation, Hill terms on states at rest, narrow tabulated pulses and
+constraints. A solve may fail, since it then says so. It must not converge to a wrong result, nor
+give a finite value with a gradient that is not. The exit status is 1 if any does.
+"""
+
+import sys
+
+import pandas as pd
+from rich.progress import track
+
+from case_studies._command import command_line, show
+from case_studies.random_problems.study import FAULTS, summary, trials
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = command_line("random_problems", __doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args(argv)
+    forms, problems = (5, 4) if options.quick else (25, 80)
+    rows = [
+        row
+        for index in track(range(forms), "Solving")
+        for row in trials(index, problems, options.seed)
+    ]
+    table = pd.DataFrame(rows)
+    show(f"{forms * problems:,} problems in {forms} forms", summary(table))
+    if len(faults := table[table["outcome"].isin(FAULTS)]):
+        show("Faults", faults)
+    options.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(options.out / "trials.csv", index=False)
+    print(f"Saved {options.out / 'trials.csv'}")
+    return int(len(faults) > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,119 @@
+"""Each problem under each scheme, and the verdict on it."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+
+import pmpdae
+from case_studies.random_problems.networks import TIMES, Array, Form, Numbers, draw_form
+from pmpdae._schemes.base import Scheme
+
+# Each method is a list of schemes, from coarse to fine.
+STEPS = (1 / 4, 1 / 64, 1 / 256)
+CLOSER = (1 / 4096, 1 / 32768)  # for a second look, where those agree on a wrong result
+_FIXED = (
+    pmpdae.ImplicitEuler,
+    pmpdae.SemiImplicitEuler,
+    pmpdae.Midpoint,
+    pmpdae.ExponentialEuler,
+    pmpdae.ExponentialRK2,
+    pmpdae.Radau,
+    pmpdae.DormandPrince,
+)
+METHODS: dict[str, list[Scheme]] = {
+    "Radau()": [pmpdae.Radau()],
+    "DormandPrince()": [pmpdae.DormandPrince()],
+    **{f"{kind.__name__}(dt)": [kind(dt) for dt in STEPS] for kind in _FIXED},
+}
+FAULTS = ("wrong value", "wrong root", "wrong gradient", "NaN gradient")
+OUTCOMES = ("right", "late", "unsettled", "failed", *FAULTS)
+# As shares of the largest state, u0 included. The slope is in the constants' logarithms.
+ADAPTIVE_ERROR, SETTLED, FIXED_ERROR, SLOPE_ERROR = 1e-3, 1e-2, 1e-2, 1e-2
+
+
+class Result(NamedTuple):
+    u: Array
+    gradient: Array  # of a weighted sum of u, in the constants
+
+
+type Solver = Callable[[Scheme, Numbers, Array], Result]
+
+
+def solver_of(form: Form) -> Solver:
+    shapes = (len(form.reactions), 3), (5,), (form.n,), (TIMES.size, form.n)
+    *numbers, weights = inputs = [pt.tensor(shape=each) for each in shapes]
+    problem = form.problem(Numbers(*numbers))
+
+    @cache
+    def compiled(scheme: Scheme) -> Callable[..., list[Array]]:
+        u = pmpdae.integrate(problem, scheme, TIMES)
+        outputs = [u, pytensor.grad((weights * u).sum(), numbers[0])]
+        return pytensor.function(inputs, outputs, "FAST_COMPILE", on_unused_input="ignore")
+
+    return lambda scheme, numbers, weights: Result(*compiled(scheme)(*numbers, weights))
+
+
+def judge(
+    method: str, results: list[Result], exact: Array, u0: Array, direction: Array, slope: float
+) -> tuple[str, float]:
+    """The outcome, and the error of the finest result. `slope` is the exact one in `direction`."""
+    size, finest = max(np.abs(exact).max(), u0.max()), results[-1]
+    error = float(np.abs(finest.u - exact).max() / size)
+    solved = [each for each in results if np.isfinite(each.u).all()]
+    if any(not np.isfinite(each.gradient).all() for each in solved):
+        return "NaN gradient", error
+    # At any step, implicit Euler has a root without a negative state, and the flow leads to it.
+    if method.startswith("ImplicitEuler") and any(x.u.min() < -1e-6 * size for x in solved):
+        return "wrong root", error
+    if not np.isfinite(error):
+        return "failed", error
+    slopes = [(each.gradient * direction).sum() for each in results]
+    scale, fixed = max(size, abs(slope)), len(results) > 1
+    if fixed and not np.abs(finest.u - results[-2].u).max() < SETTLED * size:
+        return "unsettled", error
+    if error > (FIXED_ERROR if fixed else ADAPTIVE_ERROR):
+        return "wrong value", error
+    if fixed and not abs(slopes[-1] - slopes[-2]) < SETTLED * scale:
+        return "unsettled", error
+    return "right" if abs(slopes[-1] - slope) < SLOPE_ERROR * scale else "wrong gradient", error
+
+
+def trials(index: int, problems: int, seed: int) -> Iterator[dict[str, object]]:
+    form = draw_form(index, np.random.default_rng([seed, index]))
+    solve = solver_of(form)
+    for draw in range(problems):
+        rng = np.random.default_rng([seed, index, draw + 1])
+        numbers, weights = form.draw(rng), rng.normal(size=(TIMES.size, form.n))
+        direction = numbers.constants * rng.normal(size=numbers.constants.shape)
+        below, exact, above = (
+            form.reference(numbers._replace(constants=numbers.constants + step * direction))
+            for step in (-1e-4, 0, 1e-4)
+        )
+        slope = (weights * (above - below)).sum() / 2e-4
+        for method, ladder in METHODS.items():
+            results = [solve(scheme, numbers, weights) for scheme in ladder]
+            outcome, error = judge(method, results, exact, numbers.u0, direction, slope)
+            if len(ladder) > 1 and outcome in ("wrong value", "wrong gradient"):
+                results = [solve(type(ladder[0])(dt), numbers, weights) for dt in CLOSER]
+                outcome, error = judge(method, results, exact, numbers.u0, direction, slope)
+                outcome = outcome if outcome in FAULTS else "late"
+            yield dict(  # noqa: C408
+                form=index,
+                draw=draw,
+                family=form.family,
+                method=method,
+                outcome=outcome,
+                error=error,
+            )
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    counts = pd.crosstab(table["method"], table["outcome"])
+    counts = counts.reindex(index=list(METHODS), columns=list(OUTCOMES), fill_value=0)
+    errors = table[table["outcome"] == "right"].groupby("method")["error"]
+    return counts.assign(**{"median error": errors.median(), "largest error": errors.max()})
