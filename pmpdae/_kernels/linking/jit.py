@@ -6,7 +6,6 @@ annotations, kept on disk, and called by its address, like a function of a share
 """
 
 import gc
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
@@ -20,7 +19,6 @@ from numba.core import types
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaWarning
 from numba.core.typing import Signature
 from numba.core.typing.templates import infer_global, make_concrete_template
 from numba.extending import intrinsic, lower_builtin
@@ -54,13 +52,11 @@ def expose(name: Any, signature: Signature, codegen: Codegen) -> None:
 
 @contextmanager
 def _undisturbed() -> Iterator[None]:
-    """Without the collector, whose rounds over all of PyMC's objects are slow, and
-    without Numba's warning that the call to SuperLU holds the GIL."""
+    """Without the collector, whose rounds over all of PyMC's objects are slow."""
     collects = gc.isenabled()
     gc.disable()
     try:
-        with warnings.catch_warnings(action="ignore", category=NumbaWarning):
-            yield
+        yield
     finally:
         if collects:
             gc.enable()
@@ -153,7 +149,7 @@ class Kernel:
         if self.key is not None and (found := store.fetch(name)):
             return found
         dispatcher = numba.njit(
-            nogil=True,
+            nogil=size == _WRAPPED,
             error_model="numpy",
             fastmath={"reassoc", "contract", "nsz"},
             forceinline=self.inline,
