@@ -16,7 +16,7 @@ from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.saddle import accumulate_saddle
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
-from pmpdae._kernels.linear.vectors import add, assign, clear, scatter_probe
+from pmpdae._kernels.linear.vectors import add, assign, bounded, clear, scatter_probe
 from pmpdae._kernels.linking import (
     FIXED,
     Matrix,
@@ -204,6 +204,7 @@ def _pullback(
                 multiply_transposed(-1.0, A, F_bar, y)
                 accumulate(-1.0, A, F_bar, W)
         for k in range(n):
+            y[k] = bounded(y[k])
             bar[k] += y[k]
         if not system.plain and (i or e.size):
             _divide_by_mass_pullback(system, time, C[i], S, W, y, pinned_bar)

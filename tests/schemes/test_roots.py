@@ -113,3 +113,13 @@ def test_a_state_that_has_decayed_under_a_root_leaves_the_gradient_finite(scheme
     assert_allclose(
         value_and_slope(f, [1e-60, 1], scheme, 1, 1.0), np.exp(-1) * np.array([1, -1]), 1e-5
     )
+
+
+def test_an_unstable_step_gives_the_gradient_of_its_own_result():
+    def f(t, u, k):
+        return [-20 * u[0] - 10 * u[0] * u[1], -k * u[1]]
+
+    low, found, high = (
+        value_and_slope(f, [0, 1], pmpdae.DormandPrince(0.25), 4, k) for k in (59.999, 60.0, 60.001)
+    )
+    assert_allclose(found[1], (high[0] - low[0]) / 0.002, 1e-5)

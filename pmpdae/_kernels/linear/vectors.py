@@ -1,6 +1,16 @@
 """Vector operations. Each runs over the length of its first array; the others may be longer."""
 
-from pmpdae._kernels.linking import Vector, kernel
+import math
+
+from pmpdae._kernels.linking import Vector, inline_kernel, kernel
+
+HUGE = 1e150
+
+
+@inline_kernel
+def bounded(cotangent: float) -> float:
+    """An explicit step may be unstable in a state at rest, and ∞ · 0 would spoil every gradient."""
+    return math.copysign(HUGE, cotangent) if abs(cotangent) > HUGE else cotangent
 
 
 @kernel

@@ -12,7 +12,7 @@ import math
 
 from pmpdae._kernels import contract as c
 from pmpdae._kernels.linear.memory import empty_indices, zero_rows, zeros
-from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
+from pmpdae._kernels.linear.vectors import add, assign, bounded, clear, dot, norm
 from pmpdae._kernels.linking import Indices, Matrix, Vector, allocating_kernel, flat, kernel
 from pmpdae._kernels.loops.readout import interpolate_pullback
 from pmpdae._kernels.loops.rest import rest_pullback
@@ -48,7 +48,6 @@ from pmpdae._kernels.nonlinear.consistent import consistent_pullback, rate
 from pmpdae._kernels.status import OK
 from pmpdae._kernels.system import pull
 
-HUGE = 1e150
 SEED, TIES = 0, 1  # the rows of a watch's margins that the adjoint uses
 
 
@@ -215,8 +214,7 @@ def _unwind(
             else:
                 status = step_pullback(run, entry, bar, noise_bar)
             for i in range(n if n <= 64 or row % 4 == 0 else 0):
-                # An explicit step may be unstable in a state at rest, and ∞ · 0 would spoil all.
-                bar[i] = math.copysign(HUGE, bar[i]) if abs(bar[i]) > HUGE else bar[i]
+                bar[i] = bounded(bar[i])
             if waiting:
                 add(1.0, aside[:n], bar)
                 run.time_bar, waiting = run.time_bar + float(aside[n]), False
