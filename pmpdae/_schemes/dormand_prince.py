@@ -174,7 +174,7 @@ def _step(
         system.error = error_norm(system, error, U, V)
         strain = tau * _spectral_radius(n, system, t, tau, U) / STABILITY_LIMIT
         system.error = max(system.error, strain**5)
-        system.stiffness += system.stiffness >= 0 and strain > 0.6
+        system.stiffness += system.stiffness >= 0 and strain > 0.5
 
 
 @sized_kernel(FEW_STATES)
