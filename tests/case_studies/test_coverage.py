@@ -71,6 +71,7 @@ def test_check_step_flags_the_cells_that_miss():
     np.testing.assert_allclose(missed["shift"], missed.true_shift, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_dask_workers_give_the_same_result():
     distributed = pytest.importorskip("distributed")
     options = {"settings": QUICK_SETTINGS, "scenarios": ["sparse"], "sets": 40}

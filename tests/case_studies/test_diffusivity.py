@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 import xarray as xr
 
 from case_studies import diffusivity
 
 
+@pytest.mark.slow
 def test_the_profile_is_recovered(tmp_path):
     diffusivity.main(["--quick", "--out", str(tmp_path)])
     table = diffusivity.summary(xr.load_datatree(tmp_path / "trace.nc"))

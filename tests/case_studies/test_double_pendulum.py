@@ -24,6 +24,7 @@ def measured():
     return record, *study.build(record)
 
 
+@pytest.mark.slow
 def test_the_ratios_of_the_measured_data(measured):
     mode, covariance = study.peak(measured[1])
     for name, value in LEAST_SQUARES.items():
@@ -31,6 +32,7 @@ def test_the_ratios_of_the_measured_data(measured):
     assert np.linalg.eigvalsh(covariance).min() > 0
 
 
+@pytest.mark.slow
 def test_the_ensemble_keeps_the_lengths_and_its_spread_follows_its_error(measured):
     record, _, problem = measured
     point = {k: ((), x) for k, x in LEAST_SQUARES.items()}

@@ -39,6 +39,7 @@ def test_rows_become_padded_tables(tmp_path):
         study.read(path)
 
 
+@pytest.mark.slow
 def test_the_measured_data():
     trial = study.read(shared_file("data/phenobarbital.csv"))
     assert trial.doses.shape[0] == 59 and np.isfinite(trial.doses).sum() == 589

@@ -28,6 +28,7 @@ def test_a_file_in_other_units(tmp_path):
     np.testing.assert_allclose(record, [[0.1, np.nan], [0.2, 0.05]])
 
 
+@pytest.mark.slow
 def test_the_measured_data():
     model = pumping.observed_model(WELL, pumping.read(shared_file("data/pumping.csv")))
     idata = pumping.sample(model, quick=True)

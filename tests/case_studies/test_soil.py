@@ -81,6 +81,7 @@ def test_the_june_data():
     np.testing.assert_allclose(estimates.loc["implicit Euler, 1 h"], [8.43, 14.42], atol=0.01)
 
 
+@pytest.mark.slow
 def test_correlated_errors_move_the_june_fit_to_that_of_the_hourly_changes():
     record = soil.load(shared_file("data/soil_2013-06.csv"), None, 240, None)
     _, idata = soil.refit(record, draws=300, chains=2)
