@@ -16,7 +16,6 @@ if not __package__:  # run as a file: import from the checkout, not from this fo
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -30,6 +29,8 @@ from scipy.linalg import eigh
 
 import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
+from pmpdae._schemes.base import Scheme
+from pmpdae._solver.calibrate import Calibration
 
 NODES, T_END = 20, 0.1
 TIMES, SENSORS = T_END * np.arange(1, 9) / 8, [2, 6, 9, 13, 17]
@@ -53,7 +54,7 @@ class Case:
     extrapolate: bool = False
 
     @property
-    def solver(self) -> Any:
+    def solver(self) -> Scheme:
         return getattr(pmpdae, self.scheme)(T_END / self.steps)
 
 
@@ -71,7 +72,7 @@ def cases(quick: bool) -> dict[tuple[str, str], Case]:
 
 
 @cache
-def calibration(solver: Any, extrapolate: bool) -> Any:
+def calibration(solver: Scheme, extrapolate: bool) -> Calibration:
     problem = pmpdae.models.heat(NODES)
     return pmpdae.calibrate(
         problem, solver, T_END, extrapolate=extrapolate, draws=400, random_seed=0
@@ -89,7 +90,7 @@ def readings(case: Case) -> np.ndarray:
 
 
 @cache
-def linearised(solver: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def linearised(solver: Scheme, extrapolate: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sensors' values without noise, their covariance at σ = 1, and the part free of σ."""
     count, problem = TIMES.size * len(SENSORS), pmpdae.models.heat(NODES)
     with pm.Model() as model:  # a batch, with one member for the derivatives of each reading
@@ -105,7 +106,7 @@ def linearised(solver: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray, 
 
 
 @cache
-def log_prior(name: str, found: Any) -> np.ndarray:
+def log_prior(name: str, found: Calibration) -> np.ndarray:
     """Of log σ, at `RATIOS`."""
     sigma = found.sigma * RATIOS
     with pm.Model():
@@ -194,11 +195,14 @@ def main(argv: list[str] | None = None) -> None:
     options = command_line("sigma_posterior", __doc__).parse_args(argv)
     result = run(options.quick)
     print(f"The posterior of σ, changing one thing in {Case()}")
+    tables = {name: summary(result.sel(trajectory=name)) for name in TRAJECTORIES}
     for name, meaning in ("paper", "the scheme's whole error"), ("extrapolated", "what is left"):
-        show(f"The {name} trajectory: σ stands for {meaning}", summary(result.sel(trajectory=name)))
+        show(f"The {name} trajectory: σ stands for {meaning}", tables[name])
     print("\nWith the wrong model, σ grows as the step shrinks: it absorbs misfit, which is not")
     print("solver error.\n")
     save(options.out, {"densities": result}, {"densities": plot(result)})
+    table = pd.concat(tables, names=["trajectory", "varied", "setting"])
+    table.to_csv(options.out / "intervals.csv", float_format="%.3g")
     for name, extrapolate in {} if options.quick else TRAJECTORIES.items():
         idata = sample(Case(noise_sd=0.01, extrapolate=extrapolate))
         show(f"By NUTS, {name}, with data noise 0.01", posterior_table(idata, ["sigma"]))
