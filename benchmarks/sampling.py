@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 import pmpdae
 from benchmarks.findings import Row
-from benchmarks.tasks import Array, Symbolic
+from benchmarks.tasks import Array
+from benchmarks.testset import Symbolic
 from pmpdae._schemes.base import Scheme
 
 

@@ -12,9 +12,9 @@ from scipy.integrate import solve_ivp
 
 import pmpdae
 from benchmarks import testset
+from benchmarks.testset import Symbolic
 
 Array = NDArray[np.float64]
-type Symbolic = Any  # an array or a scalar of NumPy, PyTensor, JAX or CasADi, or DiffSL's text
 type Rate = Callable[[ModuleType, Symbolic, Symbolic, Symbolic], Symbolic]  # (library, t, y, theta)
 
 

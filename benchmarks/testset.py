@@ -14,12 +14,14 @@ from scipy.linalg import block_diag
 
 import pmpdae
 
+type Symbolic = Any  # an array or a scalar of NumPy, PyTensor, JAX or CasADi, or DiffSL's text
+
 EQUILIBRIUM = 115.83  # the constant in the Akzo Nobel problem's algebraic equation
 
 
 @dataclass(frozen=True)
 class Case:
-    f: Callable[..., Any]
+    f: Callable[..., Symbolic]
     u0: Sequence[float]
     end: float
     atol: float = 1e-8  # in units of rtol
@@ -36,7 +38,7 @@ class Case:
         return solve_ivp(self.f, span, self.u0, "LSODA", rtol=1e-12, atol=atol).y[:, -1]
 
 
-def hires(t: float, y: Any) -> list[Any]:
+def hires(t: float, y: Symbolic) -> list[Symbolic]:
     bound = 280 * y[5] * y[7] - 1.81 * y[6]
     return [
         -1.71 * y[0] + 0.43 * y[1] + 8.32 * y[2] + 0.0007,
@@ -50,12 +52,14 @@ def hires(t: float, y: Any) -> list[Any]:
     ]
 
 
-def robertson(t: float, y: Any) -> list[Any]:
+def robertson(t: float, y: Symbolic) -> list[Symbolic]:
     first, second = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
     return [-first, first - second, second]
 
 
-def oregonator(t: float, y: Any, s: Any = 77.27, q: Any = 8.375e-6, w: Any = 0.161) -> list[Any]:
+def oregonator(
+    t: float, y: Symbolic, s: Symbolic = 77.27, q: Symbolic = 8.375e-6, w: Symbolic = 0.161
+) -> list[Symbolic]:
     return [
         s * (y[1] + y[0] * (1 - q * y[0] - y[1])),
         (y[2] - (1 + y[0]) * y[1]) / s,
@@ -75,8 +79,8 @@ REACTIONS = [
 ]  # fmt: skip
 
 
-def pollution(t: float, y: Any) -> list[Any]:
-    change: list[Any] = [0.0] * 20
+def pollution(t: float, y: Symbolic) -> list[Symbolic]:
+    change: list[Symbolic] = [0.0] * 20
     for rate, reactants, products in REACTIONS:
         for i in reactants:
             rate = rate * y[i - 1]
@@ -87,7 +91,7 @@ def pollution(t: float, y: Any) -> list[Any]:
     return change
 
 
-def akzo_nobel(t: float, y: Any, k1: Any = 18.7, k3: Any = 0.09) -> list[Any]:
+def akzo_nobel(t: float, y: Symbolic, k1: Symbolic = 18.7, k3: Symbolic = 0.09) -> list[Symbolic]:
     r1, r2 = k1 * y[0] ** 4 * np.sqrt(y[1]), 0.58 * y[2] * y[3]
     r3, r4 = 0.58 / 34.4 * y[0] * y[4], k3 * y[0] * y[3] ** 2
     r5, inflow = 0.42 * y[5] ** 2 * np.sqrt(y[1]), 3.3 * (0.9 / 737 - y[1])
@@ -101,7 +105,7 @@ def akzo_nobel(t: float, y: Any, k1: Any = 18.7, k3: Any = 0.09) -> list[Any]:
     ]
 
 
-def transistor(t: float, y: Any) -> list[Any]:
+def transistor(t: float, y: Symbolic) -> list[Symbolic]:
     first, second = (1e-6 * (np.exp((y[k] - y[k + 1]) / 0.026) - 1) for k in (1, 4))
     return [
         (y[0] - 0.1 * np.sin(200 * np.pi * t)) / 1000,

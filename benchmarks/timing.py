@@ -8,13 +8,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 BURST = 2e-3  # seconds that a short call is repeated for, between two readings of the clock
 
 
-def cpu_seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+def cpu_seconds(call: Callable[[], object], repeats: int = 1) -> float:
     """Processor time, which counts all threads, and no wait for another program."""
     start = time.process_time()
     for _ in range(repeats):
@@ -22,13 +21,13 @@ def cpu_seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     return (time.process_time() - start) / repeats
 
 
-def wall_seconds(call: Callable[[], Any]) -> float:
+def wall_seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
 
 
-def fastest(calls: Sequence[Callable[[], Any]], budget: float, rounds: int = 2) -> list[float]:
+def fastest(calls: Sequence[Callable[[], object]], budget: float, rounds: int = 2) -> list[float]:
     """The least time of each call. They take turns, for `budget` seconds and at least `rounds`."""
     best = [cpu_seconds(call) for call in calls]  # which may compile
     end = time.process_time() + budget
@@ -58,7 +57,7 @@ def peak_bytes() -> int:
     return 1024 * int(status.split("VmHWM:")[1].split()[0])
 
 
-def added_bytes(call: Callable[[], Any]) -> int:
+def added_bytes(call: Callable[[], object]) -> int:
     """How far the resident memory rises during a call."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed pages unseen
@@ -70,7 +69,7 @@ def added_bytes(call: Callable[[], Any]) -> int:
 
 def isolated[T](
     function: Callable[..., T],
-    *arguments: Any,
+    *arguments: object,
     cores: int = 1,
     environment: Mapping[str, str] | None = None,
 ) -> T:

@@ -10,7 +10,6 @@ from pathlib import Path
 if not __package__:  # run as a file: import from the checkout, not from this folder
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,11 +19,12 @@ from matplotlib.figure import Figure
 
 import pmpdae
 from case_studies._command import command_line, save, show
+from pmpdae._solver.calibrate import Calibration
 
 T_END, FIXED, PATHS = 4.0, 0.5, 100
 
 
-def run(quick: bool = False) -> tuple[xr.DataTree, dict[float, Any]]:
+def run(quick: bool = False) -> tuple[xr.DataTree, dict[float, Calibration]]:
     """For each step, V by `noise` ("calibrated" or "fixed"); and the calibrations themselves."""
     problem, results, calibrations = pmpdae.models.fitzhugh_nagumo(), {}, {}
     for dt in (0.04, 0.02) if quick else (0.1, 0.04, 0.02, 0.01):

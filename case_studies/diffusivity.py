@@ -11,7 +11,6 @@ from pathlib import Path
 if not __package__:  # run as a file: import from the checkout, not from this folder
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,6 +19,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pytensor.tensor import TensorVariable
 
 import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
@@ -29,7 +29,7 @@ TIMES, NOISE_SD = 0.05 * np.arange(1, 21), 0.02
 SCHEME = pmpdae.Midpoint(0.05)
 
 
-def true_kappa(x: Any) -> Any:
+def true_kappa(x: np.ndarray) -> np.ndarray:
     """A poor conductor around x = 0.6, in a rod that conducts better towards its right end."""
     return 0.3 * np.exp(0.5 * x - np.exp(-(((x - 0.6) / 0.15) ** 2)))
 
@@ -43,7 +43,7 @@ def sensors(cells: int) -> np.ndarray:
     return np.arange(1, 10) * cells // 10
 
 
-def rod(kappa: Any, cells: int) -> pmpdae.PDAE:
+def rod(kappa: np.ndarray | TensorVariable, cells: int) -> pmpdae.PDAE:
     """Each cell is a layer of its own."""
     nodes = np.linspace(0, 1, cells + 1)
     return pmpdae.models.layered_diffusion(

@@ -76,10 +76,8 @@ SETTINGS: dict[str, tuple[Builder, Builder | None]] = {
 def flagged(maker: Builder, fitted: Builder | None, count: int) -> int:
     data = pm.draw(maker()["y"], count, random_seed=0, mode="FAST_COMPILE")
     model = (fitted or maker)()
-    compiled, constants = (
-        nutpie.compile_pymc_model(model, freeze_model=False),
-        pm.to_inference_data(prior={}, model=model)["constant_data"],
-    )
+    compiled = nutpie.compile_pymc_model(model, freeze_model=False)
+    constants = pm.to_inference_data(prior={}, model=model)["constant_data"]
     found = 0
     for seed, readings in enumerate(data):
         idata = nutpie.sample(

@@ -150,10 +150,8 @@ def main(argv: list[str] | None = None) -> None:
     steps = {"ImplicitEuler": [128, 256, 512, 1024], "Radau": [16, 32, 64, 128]}
     if options.quick:
         steps = {name: each[::3] for name, each in steps.items()}
-    paths, found = (
-        ensembles(20 if options.quick else 50),
-        errors(steps, 100 if options.quick else 500),
-    )
+    paths = ensembles(20 if options.quick else 50)
+    found = errors(steps, 100 if options.quick else 500)
     show(f"{paths.sizes['draw']} paths of implicit Euler with τ = {DT}", summary(paths))
     show(f"Measured mean-square orders, {found.paths} paths", orders(found))
     save(options.out, {"ensembles": paths, "errors": found}, {"pendulum": plot(paths)})

@@ -13,6 +13,7 @@ from pathlib import Path
 if not __package__:  # run as a file: import from the checkout, not from this folder
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -27,6 +28,8 @@ import pmpdae
 from case_studies._command import command_line, posterior_table, save, show
 from case_studies._reader import DataError
 from case_studies.soil_reader import DATE_ORDERS, DEPTHS, read_soil, window
+from pmpdae._problem.arrays import Numbers
+from pmpdae._schemes.base import Scheme
 
 NODES = np.arange(5, 51)  # cm
 ENDS, SENSORS = [5, 50], [10, 20]
@@ -40,7 +43,7 @@ CREDIT = (
 )
 
 
-def conduction(record: pd.DataFrame, kappa: Any) -> pmpdae.PDAE:
+def conduction(record: pd.DataFrame, kappa: Numbers) -> pmpdae.PDAE:
     """Time is in hours from the first row."""
     return pmpdae.models.layered_diffusion(
         NODES,
@@ -51,7 +54,7 @@ def conduction(record: pd.DataFrame, kappa: Any) -> pmpdae.PDAE:
     )
 
 
-def at_sensors(record: pd.DataFrame, kappa: Any, scheme: Any) -> pd.DataFrame:
+def at_sensors(record: pd.DataFrame, kappa: Numbers, scheme: Scheme) -> pd.DataFrame:
     u = pmpdae.solve(conduction(record, kappa), scheme, np.arange(len(record))).u.values
     return pd.DataFrame(u[:, np.searchsorted(NODES, SENSORS)], record.index, SENSORS)
 
@@ -130,8 +133,11 @@ def misfit(residual: pd.DataFrame) -> pd.DataFrame:
 def sensitivity(record: pd.DataFrame) -> pd.DataFrame:
     """Least-squares diffusivities and their standard errors, with one assumption changed a row."""
 
-    def estimate(scheme: Any, transform: Any = lambda residual: residual) -> list[float]:
-        def errors(kappa: Any) -> Any:
+    def estimate(
+        scheme: Scheme,
+        transform: Callable[[pd.DataFrame], pd.DataFrame] = lambda residual: residual,
+    ) -> list[float]:
+        def errors(kappa: np.ndarray) -> np.ndarray:
             residual = (at_sensors(record, kappa, scheme) - record[SENSORS]).iloc[SPIN_UP:]
             return transform(residual).stack().dropna().to_numpy()
 

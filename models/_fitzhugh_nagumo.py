@@ -1,13 +1,18 @@
 """The constrained FitzHugh–Nagumo model of Altmann and Moradi."""
 
-from typing import Any
-
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.pdae import PDAE
+from pmpdae._types import Floats
+
+type Parameter = float | Floats | TensorVariable
 
 
-def fitzhugh_nagumo(a: Any = 0.2, b: Any = 0.2, c: Any = 3.0, *, u0: Any = (-1.0, 1.0)) -> PDAE:
+def fitzhugh_nagumo(
+    a: Parameter = 0.2, b: Parameter = 0.2, c: Parameter = 3.0, *, u0: Numbers = (-1.0, 1.0)
+) -> PDAE:
     """A neuron's voltage V and recovery R, tied together by a constraint.
 
         V' = c (V − V³/3 + R) − λ,    R' = −(V − a + b R) / c − λ,    V + R = sin t

@@ -1,16 +1,14 @@
 """The constrained semilinear heat equation of Altmann and Moradi."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
+from pmpdae._problem.arrays import Numbers, require_count
 from pmpdae._problem.operator import Operator
 from pmpdae._problem.pdae import PDAE
-from pmpdae._solver.solve import require_count
 
 
-def heat(n: int = 100, kappa: Any = 1.0) -> PDAE:
+def heat(n: int = 100, kappa: Numbers = 1.0) -> PDAE:
     """Finite differences at x = i / (n + 1), i = 1 … n, with u = 0 at both ends of (0, 1).
 
         u' = κ u_xx + u² − λ sin(πx),    ∫ u sin(πx) dx = t,    u(0) = sin³(2πx)

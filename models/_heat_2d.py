@@ -1,23 +1,29 @@
 """The heat equation by finite elements, with its Dirichlet data as the constraint."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
+from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_tensor
+from pmpdae._problem.arrays import Numbers, as_tensor, require_count
 from pmpdae._problem.operator import Operator
-from pmpdae._solver.solve import require_count
 from pmpdae.models._meshed import MeshedPDAE
+
+if TYPE_CHECKING:
+    from skfem import Basis, Mesh
+
+type Field = Callable[..., Numbers] | Numbers
 
 
 def heat_2d(
-    mesh: Any = 32,
-    kappa: Any = 1.0,
+    mesh: "int | Mesh | Basis" = 32,
+    kappa: Numbers = 1.0,
     *,
-    u0: Any = None,
-    boundary: Any = 0.0,
-    source: Any = None,
+    u0: Field | None = None,
+    boundary: Field = 0.0,
+    source: Field | None = None,
     project_u0: bool = False,
 ) -> MeshedPDAE:
     """u' = κ Δu + source in a plane domain, and u = boundary on its edge. It needs scikit-fem.
@@ -43,7 +49,7 @@ def heat_2d(
     if u0 is None:
         u0 = np.sin(np.pi * x) * np.sin(np.pi * y)
 
-    def spread(name: str, given: Any, *arguments: Any) -> Any:
+    def spread(name: str, given: Field, *arguments: Numbers) -> TensorVariable:
         values = as_tensor(name, given(*arguments) if callable(given) else given)
         return values if values.ndim else values * np.ones(basis.N)
 
@@ -60,7 +66,7 @@ def heat_2d(
     )
 
 
-def _assemble(mesh: Any) -> tuple[Any, Any, Any]:
+def _assemble(mesh: "int | Mesh | Basis") -> "tuple[Basis, sp.csr_matrix, sp.csr_matrix]":
     """The basis, and its stiffness and mass matrices."""
     try:
         import skfem

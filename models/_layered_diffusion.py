@@ -1,25 +1,24 @@
 """Diffusion through layers, between two measured boundaries."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import as_array, as_tensor, require_positive
+from pmpdae._problem.arrays import Numbers, as_array, as_tensor, require_positive
 from pmpdae._problem.evaluation import shape_of
 from pmpdae._problem.operator import Operator
 from pmpdae._problem.pdae import PDAE
 
 
 def layered_diffusion(
-    nodes: Any,
-    diffusivities: Any,
-    interfaces: Any = (),
+    nodes: Numbers,
+    diffusivities: Numbers,
+    interfaces: Numbers = (),
     *,
-    boundary: Callable[[Any], Any] | Any,
-    u0: Any,
+    boundary: Callable[..., Numbers] | Numbers,
+    u0: Numbers,
     t0: float = 0.0,
     project_u0: bool = False,
 ) -> PDAE:

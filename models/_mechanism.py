@@ -1,6 +1,7 @@
 """Bodies held together by constraints on their positions."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,9 +12,13 @@ from pmpdae._forms.derivatives import pullback, pushforward
 from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape, is_symbolic, sizes
 from pmpdae._problem.evaluation import current_value, probe, shape_of
 from pmpdae._problem.event import Event
-from pmpdae._problem.operator import Operator, Pattern, as_operator, from_pattern
-from pmpdae._problem.pdae import PDAE, Coefficients
+from pmpdae._problem.operator import Coefficients, Operator, Pattern, as_operator, from_pattern
+from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.tracing import trace
+
+
+def _vector(name: str, length: int) -> TensorVariable:
+    return pt.tensor(name, dtype="float64", shape=(length,))
 
 
 def _joined(*pieces: TensorVariable) -> TensorVariable:
@@ -67,14 +72,54 @@ class Mechanism(PDAE):
         return forces if known is None else known
 
 
-def _require_on_constraint(name: str, residual: TensorVariable, size: TensorVariable) -> None:
-    found = probe([residual, size])
-    if found and np.any(bad := np.abs(found[0]) > 1e-6 * found[1]):
-        where = tuple(np.argwhere(bad)[0])
+class _Laws(NamedTuple):
+    """The user's functions, as graphs of t, q and v."""
+
+    t: TensorVariable
+    q: TensorVariable
+    v: TensorVariable
+    force: TensorVariable
+    constraint: TensorVariable
+    motion: TensorVariable  # d constraint / dt
+
+
+def _traced(
+    force: Callable[..., Numbers] | Numbers, constraint: Callable[..., Numbers], d: int, t0: float
+) -> _Laws:
+    t, q, v = pt.dscalar("t"), _vector("q", d), _vector("v", d)
+    first = {t: pt.constant(np.float64(t0)), q: pt.constant(np.ones(d)), v: pt.constant(np.ones(d))}
+
+    def sized(x: TensorVariable) -> TensorVariable:
+        return pt.specify_shape(x, shape_of(graph_replace(x, first, strict=False)))
+
+    c = sized(pt.atleast_1d(trace("constraint", constraint, t, q)))
+    load = trace("force", force, t, q, v)
+    load = sized(load) if load.ndim else pt.broadcast_to(load, (d,))
+    if load.type.shape[-1] != d or not 0 < c.type.shape[-1] <= d:
         raise ValueError(
-            f"{name} in row {where[-1]}: its residual is {found[0][where]:.6g}. Correct it, or "
-            "pass project_u0=True to start from the nearest state that does."
+            f"For {d} coordinates, force must give {d} values and constraint from 1 to {d}, but "
+            f"they give {load.type.shape[-1]} and {c.type.shape[-1]}."
         )
+    return _Laws(t, q, v, load, c, pushforward(c, [t, q], [t.ones_like(), v], plain=True))
+
+
+def _require_consistent(laws: _Laws, t0: float, q0: TensorVariable, v0: TensorVariable) -> None:
+    t, q, v, _, c, motion = laws
+    (d,) = q.type.shape
+    units = [pushforward(c, [q], [pt.constant(x)]) for x in np.eye(d)[:: -(-d // 16)]]
+    slope = pt.add(*map(abs, units), abs(pushforward(c, [q], [q.ones_like()])))
+    start = {x: pt.specify_shape(x0, (..., d)) for x, x0 in ((q, q0), (v, v0))}
+    start[t] = pt.constant(np.float64(t0))
+    for name, x, residual in ("q0", q, c), ("v0", v, motion):
+        found = probe(vectorize_graph([residual, slope * abs(x).max()], start))
+        if found and np.any(bad := np.abs(found[0]) > 1e-6 * found[1]):
+            where = tuple(np.argwhere(bad)[0])
+            what = "constraint" if x is q else "constraint's time derivative"
+            raise ValueError(
+                f"{name} does not satisfy the {what} in row {where[-1]}: its residual is "
+                f"{found[0][where]:.6g}. Correct it, or pass project_u0=True to start from the "
+                "nearest state that does."
+            )
 
 
 def mechanism(
@@ -112,28 +157,15 @@ def mechanism(
     d = shape_of(start)[-1]
     if d is None or shape_of(speed)[-1] not in (None, d):
         raise ValueError(f"q0 and v0 need one length, not {shape_of(start)} and {shape_of(speed)}.")
-    t, (q, v) = pt.dscalar("t"), (pt.tensor(name, dtype="float64", shape=(d,)) for name in "qv")
-    first = {t: pt.constant(np.float64(t0)), q: pt.constant(np.ones(d)), v: pt.constant(np.ones(d))}
-
-    def sized(x: TensorVariable) -> TensorVariable:
-        return pt.specify_shape(x, shape_of(graph_replace(x, first, strict=False)))
-
-    c, load = (
-        sized(pt.atleast_1d(trace("constraint", constraint, t, q))),
-        trace("force", force, t, q, v),
-    )
-    load = sized(load) if load.ndim else pt.broadcast_to(load, (d,))
+    laws = _traced(force, constraint, d, t0)
+    t, q, v, load, c, motion = laws
     k = c.type.shape[-1]
-    if load.type.shape[-1] != d or not 0 < k <= d:
-        raise ValueError(
-            f"For {d} coordinates, force must give {d} values and constraint from 1 to {d}, but "
-            f"they give {load.type.shape[-1]} and {k}."
-        )
-    n, lam, mu = 2 * (d + k), *(pt.tensor(dtype="float64", shape=(k,)) for _ in range(2))
-    motion, reaction = (
-        pushforward(c, [t, q], [t.ones_like(), v], plain=True),
-        -_transposed(c, q, lam),
-    )
+    u0, n = _joined(start, speed, pt.zeros(2 * k, "float64")), 2 * (d + k)
+    if not project_u0 and (c.ndim == 1 or u0.ndim == 1):
+        _require_consistent(laws, t0, start, speed)
+
+    lam, mu = _vector("lam", k), _vector("mu", k)
+    reaction = -_transposed(c, q, lam)
     rates = _joined(v - _transposed(c, q, mu), load + reaction, motion, c)
     places = [slice(0, d), slice(d, 2 * d), slice(2 * d, 2 * d + k), slice(2 * d + k, n)]
 
@@ -141,35 +173,15 @@ def mechanism(
         pieces = {y: u[each] for y, each in zip((q, v, lam, mu), places, strict=True)}
         return graph_replace(x, {t: time} | pieces, strict=False)
 
-    u0, time, u = (
-        _joined(start, speed, pt.zeros(2 * k, "float64")),
-        t.type(),
-        pt.tensor(dtype="float64", shape=(n,)),
-    )
-    if not project_u0 and (c.ndim == 1 or u0.ndim == 1):
-        units = [pushforward(c, [q], [pt.constant(x)]) for x in np.eye(d)[:: -(-d // 16)]]
-        slope = pt.add(*map(abs, units), abs(pushforward(c, [q], [q.ones_like()])))
-        checks = {
-            "q0 does not satisfy the constraint": [c, slope * abs(q).max()],
-            "v0 does not satisfy the constraint's time derivative": [motion, slope * abs(v).max()],
-        }
-        for name, pair in checks.items():
-            at_start = {
-                t: first[t],
-                q: pt.specify_shape(start, (..., d)),
-                v: pt.specify_shape(speed, (..., d)),
-            }
-            _require_on_constraint(name, *vectorize_graph(pair, at_start))
-
-    mass = _padded(as_operator("M", M, (d, d)), n)
     problem = Mechanism(
         f=lambda t, u: on(rates, pt.as_tensor(t), pt.as_tensor(u)),
-        M=mass,
+        M=_padded(as_operator("M", M, (d, d)), n),
         u0=u0,
         t0=t0,
         project_u0=True,
         events=events,
     )
+    time, u = t.type(), _vector("u", n)
     problem.positions, problem.velocities, problem.multipliers = places[:3]
     problem._reaction = time, u, on(reaction, time, u)
     return problem

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pmpdae._problem.pdae import PDAE
+from pmpdae._types import Floats
 
 
 class MeshedPDAE(PDAE):
@@ -17,8 +15,6 @@ class MeshedPDAE(PDAE):
     multiplier_nodes : array of shape (m, 2)
     """
 
-    def __init__(
-        self, nodes: NDArray[np.float64], multiplier_nodes: NDArray[np.float64], **system: Any
-    ) -> None:
+    def __init__(self, nodes: Floats, multiplier_nodes: Floats, **system: Any) -> None:
         super().__init__(**system)
         self.nodes, self.multiplier_nodes = nodes, multiplier_nodes

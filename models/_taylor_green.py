@@ -1,19 +1,18 @@
 """Incompressible flow, with the pressure as the multiplier."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import as_tensor
+from pmpdae._problem.arrays import Numbers, as_tensor, require_count
 from pmpdae._problem.evaluation import shape_of
 from pmpdae._problem.operator import Operator
-from pmpdae._solver.solve import require_count
 from pmpdae.models._meshed import MeshedPDAE
 
 
-def taylor_green(cells: int = 32, viscosity: Any = 0.1, *, drift: Any = (0.0, 0.0)) -> MeshedPDAE:
+def taylor_green(
+    cells: int = 32, viscosity: Numbers = 0.1, *, drift: Numbers = (0.0, 0.0)
+) -> MeshedPDAE:
     """The Navier–Stokes equations on the periodic square (0, 2π)², from the Taylor–Green vortex.
 
         u' + ∇·(u uᵀ) + ∇p = ν Δu,    ∇·u = 0

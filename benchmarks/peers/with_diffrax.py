@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.ladders import TOLERANCES, Contender, Solver, step_counts
-from benchmarks.tasks import Result, Symbolic, Task
+from benchmarks.tasks import Result, Task
+from benchmarks.testset import Symbolic
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)

@@ -1,7 +1,6 @@
 """NumPyro's NUTS around diffrax."""
 
 import time
-from typing import Any
 
 import diffrax
 import jax
@@ -25,7 +24,7 @@ def fit(task: Task, experiment: Experiment, solver: str, tolerance: float, draws
         likelihood = distributions.Normal(u[:, experiment.sensors], experiment.noise_sd)
         numpyro.sample("y", likelihood, obs=experiment.readings)
 
-    def chain(key: Any) -> Any:
+    def chain(key: jax.Array) -> tuple[object, ...]:
         kernel = NUTS(model, init_strategy=init_to_median, forward_mode_differentiation=True)
         sampler = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
         sampler.run(key, extra_fields=["num_steps"])

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 import pmpdae
 from benchmarks.findings import Findings, Row, at_most
 from benchmarks.ours import bound
-from benchmarks.tasks import Array, Symbolic
+from benchmarks.tasks import Array
+from benchmarks.testset import Symbolic
 from benchmarks.timing import fastest, isolated
 from pmpdae._schemes.base import Scheme
 

@@ -1,47 +1,58 @@
 """A whole fit of the heat problem's diffusivity, beside NumPyro with diffrax."""
 
 import pmpdae
-from benchmarks import tasks
+from benchmarks import ours, tasks
 from benchmarks.findings import Findings, Row, at_least
+from benchmarks.ladders import settings
 from benchmarks.peers import with_numpyro
 from benchmarks.sampling import Experiment, Fit, sample
 from benchmarks.timing import isolated
+from pmpdae._schemes.base import Scheme
 
 # The fastest solver with error control; a fixed explicit step blows up as κ grows. Stability limits
 # its step, so this tolerance costs no more than the loosest, whose rough gradients stall NUTS.
 SOLVER, TOLERANCE = "Heun", 1e-6
-SCHEME = pmpdae.Radau(rtol=1e-3, atol=1e-3)
+ACCURACY = 1e-3
 
 
 def _experiment(task: tasks.Task) -> Experiment:
     return Experiment.of(task.theta[0], task.times, task.exact.u, 5, 0.01)
 
 
-def _ours(draws: int) -> tuple[str, Fit]:
+def _schemes() -> dict[str, Scheme]:
+    """That which needs no step from the user, and the fewest even steps that reach the accuracy."""
     task = tasks.heat()
-    model = _experiment(task).model(lambda kappa: task.problem([kappa]), SCHEME)
-    return f"nutpie, pmpdae {SCHEME}", sample(model, draws, draws)
+    steps = settings(task, ours.even(task, pmpdae.Midpoint), [ACCURACY])[ACCURACY]
+    return {
+        "with tolerances": pmpdae.Radau(rtol=ACCURACY, atol=ACCURACY),
+        "with even steps": pmpdae.Midpoint(task.times[-1] / steps),
+    }
 
 
-def _theirs(draws: int) -> tuple[str, Fit]:
+def _ours(scheme: Scheme, draws: int) -> Fit:
     task = tasks.heat()
-    fit = with_numpyro.fit(task, _experiment(task), SOLVER, TOLERANCE, draws)
-    return f"NumPyro, diffrax {SOLVER}, tolerance {TOLERANCE:.0e}", fit
+    return sample(_experiment(task).model(lambda x: task.problem([x]), scheme), draws, draws)
+
+
+def _theirs(draws: int) -> Fit:
+    task = tasks.heat()
+    return with_numpyro.fit(task, _experiment(task), SOLVER, TOLERANCE, draws)
 
 
 def measure(quick: bool) -> Findings:
     draws = 200 if quick else 1000
-    isolated(_ours, 10)  # so that what is timed is a second process, whatever ran before
-    fits = dict([isolated(_ours, draws), isolated(_theirs, draws)])
-    mine, theirs = fits.values()
-    if not abs(mine.draws.mean() - theirs.draws.mean()) < 0.5 * theirs.draws.std():
-        raise RuntimeError(f"The posteriors differ: {mine.summary} and {theirs.summary}.")
-
+    theirs, targets = isolated(_theirs, draws), []
+    fits = {f"NumPyro, diffrax {SOLVER}, tolerance {TOLERANCE:.0e}": theirs}
+    for how, scheme in isolated(_schemes).items():
+        isolated(_ours, scheme, 10)  # so that what is timed is a second process
+        mine = fits[f"nutpie, pmpdae {scheme}"] = isolated(_ours, scheme, draws)
+        if not abs(mine.draws.mean() - theirs.draws.mean()) < 0.5 * theirs.draws.std():
+            raise RuntimeError(f"The posteriors differ: {mine.summary} and {theirs.summary}.")
+        leads = {
+            "sampling": theirs.sampling_seconds / mine.sampling_seconds,
+            "compiling too": theirs.total_seconds / mine.total_seconds,
+        }
+        what = f"Bulk ESS per second over NumPyro with diffrax: heat {how}"
+        targets += [at_least(f"{what}, {x}", leads[x] * mine.ess / theirs.ess, 10) for x in leads]
     rows: list[Row] = [{"sampler and solver": name, **fit.summary} for name, fit in fits.items()]
-    leads = {
-        "sampling": theirs.sampling_seconds / mine.sampling_seconds,
-        "with compiling": theirs.total_seconds / mine.total_seconds,
-    }
-    what = "Bulk ESS per second over NumPyro with diffrax, heat"
-    targets = [at_least(f"{what}, {x}", leads[x] * mine.ess / theirs.ess, 10) for x in leads]
     return Findings(targets, {"fit": rows})

@@ -1,7 +1,6 @@
 """The two-dimensional models: a large gradient beside plain SciPy, every scheme, and a fit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -15,21 +14,25 @@ from benchmarks.findings import Findings, Row, at_most, column
 from benchmarks.sampling import Experiment, sample
 from benchmarks.tasks import Array
 from benchmarks.timing import fastest, isolated, peak_bytes
+from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.pdae import parts_of
+from pmpdae._schemes.base import Scheme
 from pmpdae.models import heat_2d, taylor_green
+
+type Model = Callable[[int, Numbers], pmpdae.PDAE]  # of the cells, and a coefficient
 
 NU, END, STEPS, TUNE = 0.1, 1.0, 50, 100
 
 
-def reacting_plate(cells: int, kappa: Any) -> pmpdae.PDAE:
+def reacting_plate(cells: int, kappa: Numbers) -> pmpdae.PDAE:
     return heat_2d(cells, kappa, source=lambda t, x, y, u: u**2)
 
 
-def _reaction(u: Array, M: Any) -> Array:
+def _reaction(u: Array, M: sp.csr_array) -> Array:
     return M @ u**2
 
 
-def _convection(state: Array, M: Any) -> Array:
+def _convection(state: Array, M: sp.csr_array) -> Array:
     cells = round(np.sqrt(state.size / 2))
     u, v = state.reshape(2, cells, cells)
     uu, vv = (u + np.roll(u, 1, 0)) ** 2, (v + np.roll(v, 1, 1)) ** 2
@@ -39,7 +42,7 @@ def _convection(state: Array, M: Any) -> Array:
     return -np.ravel([along_x, along_y]) * cells / (8 * np.pi)
 
 
-MODELS: dict[str, tuple[Any, Any]] = {
+MODELS: dict[str, tuple[Model, Callable[..., Array]]] = {
     "Taylor–Green": (taylor_green, _convection),
     "Finite-element heat": (reacting_plate, _reaction),
 }
@@ -60,7 +63,7 @@ def scipy_loop(problem: pmpdae.PDAE, f: Callable[..., Array]) -> Callable[[], Ar
     return run
 
 
-def _gradient(model: Any, cells: int, scheme: Any) -> Callable[[], Any]:
+def _gradient(model: Model, cells: int, scheme: Scheme) -> Callable[[], list[Array]]:
     nu = pt.dscalar("nu")
     u = pmpdae.integrate(model(cells, nu), scheme, [END])[0]
     return ours.bound(nu, [u, pytensor.grad((u**2).mean(), nu)], np.array(NU))

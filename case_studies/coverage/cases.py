@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pytensor.tensor import TensorVariable
 from scipy.integrate import solve_ivp
 
 import pmpdae
 
 type Array = NDArray[np.float64]
+type Value = float | TensorVariable
 
 DENSE_TIMES = 50
 
@@ -21,8 +22,8 @@ class System(NamedTuple):
     A: Array
     M: Array
     B: Array
-    f: Callable[[Array], Any]
-    g_slope: Callable[[float], Any]
+    f: Callable[[Array], ArrayLike]
+    g_slope: Callable[[float], ArrayLike]
     u0: Array
 
 
@@ -48,7 +49,7 @@ class Case:
         end = self.times[-1]
         return np.append(self.times, np.linspace(end / DENSE_TIMES, end, DENSE_TIMES))
 
-    def parameters(self, x: Array | TensorVariable) -> list[Any]:
+    def parameters(self, x: Array | TensorVariable) -> list[Value]:
         """From x = log(parameter / its centre)."""
         exp = np.exp if isinstance(x, np.ndarray) else pt.exp
         return [centre * exp(x[k]) for k, centre in enumerate(self.centres.values())]
@@ -65,7 +66,7 @@ class Case:
         inverse = np.linalg.inv(saddle)[: len(u0)]
 
         def rate(t: float, u: Array) -> Array:
-            return inverse @ np.concatenate([f(u) - A @ u, g_slope(t)])
+            return inverse @ np.concatenate([np.subtract(f(u), A @ u), g_slope(t)])
 
         span, (times, places) = (0, self.times[-1]), np.unique(self.all_times, return_inverse=True)
         return solve_ivp(rate, span, u0, "Radau", times, rtol=1e-8, atol=1e-10).y.T[places]
@@ -101,7 +102,7 @@ _CONVECTION = _tridiagonal(_NODES, -0.5, 0, 0.5)
 _ENDS = np.eye(_NODES)[[0, -1]]
 
 
-def _convection(kappa: Any, velocity: Any) -> pmpdae.PDAE:
+def _convection(kappa: Value, velocity: Value) -> pmpdae.PDAE:
     return pmpdae.PDAE(
         A=kappa * pmpdae.Operator(_STIFFNESS) + velocity * pmpdae.Operator(_CONVECTION),
         B=_ENDS,
@@ -127,7 +128,7 @@ _EXCHANGE = 1000 * np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 0]])
 _DIMERISATION, _WEIGHTS = np.array([0.0, -2, 1]), np.array([[1.0, 1, 2]])
 
 
-def _reaction(rate: Any) -> pmpdae.PDAE:
+def _reaction(rate: Value) -> pmpdae.PDAE:
     return pmpdae.PDAE(
         _EXCHANGE, _WEIGHTS, lambda t, u: rate * u[1] ** 2 * _DIMERISATION, 1.0, u0=[1, 0, 0]
     )
@@ -149,7 +150,7 @@ _RECOVERY, _INFECTION = 0.15 * np.array([[0, 0, 0], [0, 1, 0], [0, -1, 0]]), np.
 _OUTBREAK = np.array([0.99, 0.01, 0])
 
 
-def _epidemic(contact: Any) -> pmpdae.PDAE:
+def _epidemic(contact: Value) -> pmpdae.PDAE:
     return pmpdae.PDAE(
         _RECOVERY, np.ones(3), lambda t, u: contact * u[0] * u[1] * _INFECTION, 1.0, u0=_OUTBREAK
     )
@@ -171,7 +172,7 @@ _SPREADING = 0.02 * (_NODES - 1) * _STIFFNESS
 _COLONY = np.maximum(1 - 5 * np.linspace(0, 1, _NODES), 0) ** 2
 
 
-def _front(growth: Any) -> pmpdae.PDAE:
+def _front(growth: Value) -> pmpdae.PDAE:
     return pmpdae.PDAE(_SPREADING, _ENDS, lambda t, u: growth * u * (1 - u), [1, 0], u0=_COLONY)
 
 

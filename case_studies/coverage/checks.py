@@ -51,10 +51,8 @@ def _checked(
     setting: Setting, method: str, experiment: Experiment, truth: Truth, rng: np.random.Generator
 ) -> dict[str, str | float]:
     """The check of a trace drawn from the quadrature's posterior, beside the true shift."""
-    found, model = (
-        fit(setting, method, experiment),
-        setting.model(experiment.scenario, method, experiment.y),
-    )
+    found = fit(setting, method, experiment)
+    model = setting.model(experiment.scenario, method, experiment.y)
     draws = {"x": found.draw(DRAWS, rng)}
     if "u_xi" in model:
         draws |= _latent_draws(setting, method == "extrapolated", experiment, draws["x"], rng)

@@ -88,10 +88,8 @@ def _random_trajectory(setting: Setting, method: str, experiment: Experiment) ->
     design, twist = experiment.scenario.design, experiment.scenario.twist
     extrapolate, y = method.startswith("extrapolated"), experiment.y
     mean = setting.mean(design) if extrapolate else setting.plain(design)
-    root, sensors = (
-        setting.noise_root(design, extrapolate),
-        experiment.noise_sd * np.eye(y.shape[1]),
-    )
+    root = setting.noise_root(design, extrapolate)
+    sensors = experiment.noise_sd * np.eye(y.shape[1])
     factors = (
         setting.factor_covariance(design) if extrapolate else lambda x: np.zeros((len(x), 1, 1))
     )

@@ -15,14 +15,7 @@ import pmpdae
 from case_studies.coverage.cases import CASES, Array, Case
 from case_studies.coverage.interpolant import Interpolant, axes_of
 from case_studies.coverage.likelihoods import OfPoints
-from case_studies.coverage.scenarios import (
-    FREEDOM,
-    NOISE_RANGE,
-    Design,
-    Scenario,
-    layout,
-    read,
-)
+from case_studies.coverage.scenarios import FREEDOM, NOISE_RANGE, Design, Scenario, layout, read
 from pmpdae._ops.estimate import estimate
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.perturbation import LOCAL, PIECES, SHARED
@@ -143,10 +136,8 @@ class Setting:
         case, times = self.case, self.case.all_times
 
         def graph(problem: pmpdae.PDAE) -> TensorVariable:
-            found, plain = (
-                estimate(problem, self.scheme, times),
-                pmpdae.integrate(problem, self.scheme, times),
-            )
+            found = estimate(problem, self.scheme, times)
+            plain = pmpdae.integrate(problem, self.scheme, times)
             return pt.stack([plain, found.mean, *found.shapes])
 
         size = len(case.centres)

@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
@@ -26,10 +25,10 @@ from pytensor.tensor.type import DenseTensorType
 from scipy.optimize import minimize
 
 from pmpdae._problem.evaluation import unknowns
+from pmpdae._types import Floats
 
-type Array = NDArray[np.float64]
-type Point = list[Array]  # one array for each free variable, transformed as samplers see it
-type Function = Callable[..., list[Array]]
+type Point = list[Floats]  # one array for each free variable, transformed as samplers see it
+type Function = Callable[..., list[Floats]]
 
 DRAWS = 32  # from the priors, to start from
 DESCENTS = 3  # from the best of them, at most
@@ -139,7 +138,7 @@ class BestFit:
 
         return sampler
 
-    def _starts(self, drawn: tuple[Variable, ...], given: Sequence[Array]) -> list[Point]:
+    def _starts(self, drawn: tuple[Variable, ...], given: Sequence[Floats]) -> list[Point]:
         """The model's initial point, and then others in which `drawn` come from their priors."""
         rng = np.random.default_rng(0)
         centre = self._sampler(())(rng, *given)
@@ -150,29 +149,29 @@ class BestFit:
             moved = vector + rng.normal(size=(DRAWS, vector.size))
             return [centre, *(self._split(each, centre) for each in moved)]
 
-    def _joined(self, point: Point) -> Array:
+    def _joined(self, point: Point) -> Floats:
         return np.concatenate([[], *(np.ravel(point[k]) for k in self._real)])
 
-    def _split(self, vector: Array, like: Point) -> Point:
+    def _split(self, vector: Floats, like: Point) -> Point:
         point, start = list(like), 0
         for k in self._real:
             point[k] = vector[start : (start := start + like[k].size)].reshape(like[k].shape)
         return point
 
-    def _score(self, point: Point, given: Sequence[Array]) -> float:
+    def _score(self, point: Point, given: Sequence[Floats]) -> float:
         with suppress(*_FAILURES):
             density, wanted = self._density(*point, *given)
             if np.isfinite(density) and np.isfinite(wanted).all():
                 return float(density)
         return -math.inf
 
-    def _descend(self, start: Point, scale: Array, given: Sequence[Array]) -> Point:
+    def _descend(self, start: Point, scale: Floats, given: Sequence[Floats]) -> Point:
         origin, first = self._joined(start), -self._score(start, given)
 
-        def moved(x: Array) -> Point:
+        def moved(x: Floats) -> Point:
             return self._split(origin + scale * x, start)
 
-        def cost(x: Array) -> tuple[float, Array]:
+        def cost(x: Floats) -> tuple[float, Floats]:
             with suppress(*_FAILURES):
                 density, *slopes = self._slope(*moved(x), *given)  # type: ignore[misc]
                 slope = np.concatenate([np.ravel(each) for each in slopes])
@@ -194,7 +193,7 @@ class BestFit:
             found = minimize(cost, zero, method="L-BFGS-B", jac=True, options=options)
         return moved(found.x)
 
-    def _search(self, given: Sequence[Array]) -> Point | None:
+    def _search(self, given: Sequence[Floats]) -> Point | None:
         for drawn in self._explored, tuple(self._initial):
             starts = self._starts(drawn, given)
             if np.isfinite(scores := np.array([self._score(x, given) for x in starts])).any():
@@ -216,7 +215,7 @@ class BestFit:
                 best, highest = (point, value) if value > highest else (best, highest)
         return best
 
-    def __call__(self, *given: Array) -> Array | None:
+    def __call__(self, *given: Floats) -> Floats | None:
         """None if the density is zero at every start."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)

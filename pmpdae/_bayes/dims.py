@@ -11,10 +11,10 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._kernels import contract as c
 from pmpdae._problem.arrays import Numbers, sizes
-from pmpdae._problem.evaluation import current_value, is_fixed, probe, shape_of, unknowns
+from pmpdae._problem.evaluation import current_value, is_fixed, probe, unknowns
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
-from pmpdae._solver.paths import Array
+from pmpdae._types import Array
 
 type Dims = str | Sequence[str | None] | None
 
@@ -31,17 +31,6 @@ def typical_times(times: Numbers) -> Array:
     if (found := probe([as_times(times)])) is None:
         raise ValueError("times may depend on a model's variables and data, but on no free input.")
     return np.asarray(found[0])
-
-
-def joint_batch(problem: PDAE, times: Numbers, *others: Sequence[int | None]) -> tuple[int, ...]:
-    own, shape = parts_of(problem).batch, shape_of(as_times(times))
-    try:
-        return np.broadcast_shapes(own, *([k or 1 for k in x] for x in (shape[:-1], *others)))
-    except ValueError:
-        raise ValueError(
-            f"The problem's batch {own}, the times of shape {shape} and any sigma do not "
-            "broadcast together. Each has the batch's dimensions first, or none."
-        ) from None
 
 
 def _own_name(model: pm.Model, times: Numbers) -> str | None:

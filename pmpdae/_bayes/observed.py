@@ -9,14 +9,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.dims import (
     Dims,
     active_model,
-    joint_batch,
     register_dims,
     register_times,
     store,
@@ -33,12 +31,13 @@ from pmpdae._ops.perturbation import padded_like
 from pmpdae._problem.arrays import Numbers, sizes
 from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._problem.grid import as_times
+from pmpdae._problem.operator import Coefficients
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
-from pmpdae._solver.inputs import grid_of
+from pmpdae._solver.inputs import grid_of, joint_batch
+from pmpdae._types import Floats, Mask
 
 type Table = Numbers  # broadcasts against (*batch, time, sensor)
-type Mask = NDArray[np.bool_]
 
 
 def _predicted_readings(
@@ -70,7 +69,7 @@ def _batch_of(
     return given
 
 
-def _gaps(readings: object, times: NDArray[np.float64], table: tuple[int, ...]) -> Mask | None:
+def _gaps(readings: object, times: Floats, table: tuple[int, ...]) -> Mask | None:
     """Where nothing was read, if anywhere."""
     padding = np.broadcast_to(np.isnan(times)[..., None], table)
     gaps = np.isnan(readings) if isinstance(readings, np.ndarray) else np.zeros(table, bool)
@@ -98,7 +97,7 @@ def _picker(
     return lambda table: fold(pt.broadcast_to(table, shape).ravel()[places])
 
 
-def _require_distinct(times: NDArray[np.float64], read: Mask) -> None:
+def _require_distinct(times: Floats, read: Mask) -> None:
     table = np.sort(np.where(read, times[..., None], np.nan), axis=-2)
     if (again := np.diff(table, axis=-2) == 0).any():
         raise ValueError(
@@ -126,7 +125,7 @@ def Observed(
     scheme: Scheme,
     times: Numbers,
     *,
-    H: Any = None,
+    H: Coefficients | None = None,
     noise_sd: Table | Callable[[TensorVariable], Table],
     observed: Table | None,
     correlation_time: Table | None = None,
@@ -178,11 +177,8 @@ def Observed(
     if not isinstance(name, str):
         raise TypeError(f"Observed takes a name first, but got {name!r}.")
     grid_of(problem, scheme, times)
-    full_name, present, filled = (
-        model.name_for(name),
-        typical_times(times),
-        unpadded(times, problem.t0),
-    )
+    full_name = model.name_for(name)
+    present, filled = typical_times(times), unpadded(times, problem.t0)
     sensors, length = as_sensors(H, problem.n), present.shape[-1]
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)

@@ -1,7 +1,6 @@
 """A trace matched with its model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,9 +13,10 @@ from pmpdae._bayes.record import Record, read_records, scheme_entries
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._problem.evaluation import evaluate, unknowns
 from pmpdae._schemes.base import Scheme
+from pmpdae._types import Array
 
 
-def posterior_of(idata: Any) -> xr.Dataset:
+def posterior_of(idata: object) -> xr.Dataset:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError(
             "idata must be the result of pm.sample, or of az.from_netcdf, with a posterior group, "
@@ -58,6 +58,17 @@ def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
         if record := records.get(solve.name or ""):
             _require_same_scheme(record, solve.scheme)
     return solves
+
+
+def solve_named(name: str, model: pm.Model, idata: xr.DataTree) -> Solve:
+    solves = {x.name: x for x in solves_of(model, idata) if x.name and x.role != "allowance"}
+    for candidate in name, model.name_for(name):
+        if candidate in solves:
+            return solves[candidate]
+    raise ValueError(
+        f"The model has no Trajectory or Observed '{name}'. It has {sorted(solves)}. Pass one of "
+        "those names, and the model as it was fitted."
+    )
 
 
 def _same_to_rounding(then: NDArray[np.floating], now: NDArray[np.floating]) -> bool:
@@ -104,7 +115,7 @@ def require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
                 )
 
 
-def draws_of(variables: Sequence[Variable], posterior: xr.Dataset, model: pm.Model) -> list[Any]:
+def draws_of(variables: Sequence[Variable], posterior: xr.Dataset, model: pm.Model) -> list[Array]:
     """The values of each random variable, with shape (chain, draw, ...). Observed ones repeat."""
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     values = []

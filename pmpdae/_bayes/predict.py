@@ -8,8 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import joint_batch
-from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solves_of
+from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named
 from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import richardson
@@ -21,18 +20,11 @@ from pmpdae._problem.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
 from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import Inputs, discretise, grid_of, program_of
-from pmpdae._solver.paths import Array
+from pmpdae._solver.arguments import Seed, entropy_of
+from pmpdae._solver.inputs import Inputs, discretise, grid_of, joint_batch, program_of
 from pmpdae._solver.resources import progress, require_memory
-from pmpdae._solver.solve import Seed, batch_dims, entropy_of, time_coords
-
-
-def _find(name: str, model: pm.Model, idata: xr.DataTree) -> Solve:
-    solves = {x.name: x for x in solves_of(model, idata) if x.name and x.role != "allowance"}
-    for candidate in name, model.name_for(name):
-        if candidate in solves:
-            return solves[candidate]
-    raise ValueError(f"The model has no Trajectory or Observed '{name}'. It has {sorted(solves)}.")
+from pmpdae._solver.solve import batch_dims, time_coords
+from pmpdae._types import Array
 
 
 def _noise(scale: Array, past: Matrix, seed: Sequence[int]) -> paths.Noise:
@@ -158,7 +150,7 @@ def predict(
         estimated error of that.
     """
     posterior, model = posterior_of(idata), model_of(model, "predict")
-    solve, tensor = _find(name, model, idata), as_times(times)
+    solve, tensor = solve_named(name, model, idata), as_times(times)
     problem, samples = solve.problem, (posterior.sizes["chain"], posterior.sizes["draw"])
     first = _at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
     xi_shape, when = first.shape[-solve.xi.ndim :], _at_draws(tensor, posterior, model)

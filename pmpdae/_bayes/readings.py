@@ -12,8 +12,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.best_fit import BestFit
-from pmpdae._bayes.frozen import Frozen
 from pmpdae._bayes.innovations import Innovations, Links
+from pmpdae._ops.frozen import Frozen
 from pmpdae._problem.evaluation import unknowns
 
 

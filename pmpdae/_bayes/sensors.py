@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_symbolic, require_positive
 from pmpdae._problem.evaluation import current_value, shape_of
-from pmpdae._problem.operator import Operator, Pattern, as_operator, from_pattern, matrix_shape
+from pmpdae._problem.operator import (
+    Coefficients,
+    Operator,
+    Pattern,
+    as_operator,
+    from_pattern,
+    matrix_shape,
+)
+from pmpdae._types import Floats, Mask
 
 
 class Sensors(NamedTuple):
@@ -43,7 +50,7 @@ def _sparse(pattern: Pattern, H: TensorVariable, u: TensorVariable) -> TensorVar
     return from_pattern(pattern, H[..., None, :]) @ u
 
 
-def as_sensors(H: Any, n: int) -> Sensors:
+def as_sensors(H: Coefficients | None, n: int) -> Sensors:
     if H is None:
         return Sensors(n, pt.constant(np.empty(0)), _all)
     shape = matrix_shape("H", H)
@@ -60,8 +67,8 @@ def as_sensors(H: Any, n: int) -> Sensors:
     return Sensors(shape[-2], matrix._values, partial(_sparse, matrix._pattern))
 
 
-def _as_indices(H: Any, n: int) -> TensorVariable:
-    given = current_value(H) if isinstance(H, Variable) else H
+def _as_indices(H: Coefficients, n: int) -> TensorVariable:
+    given: Any = current_value(H) if isinstance(H, Variable) else H
     index = np.atleast_1d(given)
     if index.dtype == bool and index.size == n and index.any() and not isinstance(H, Variable):
         index = np.flatnonzero(index)
@@ -80,7 +87,9 @@ def _as_indices(H: Any, n: int) -> TensorVariable:
     return pt.constant(index.astype(np.int64))
 
 
-def as_readings(observed: Any, times: int, sensors: int) -> tuple[Any, tuple[int, ...]]:
+def as_readings(
+    observed: Numbers, times: int, sensors: int
+) -> tuple[Floats | TensorVariable, tuple[int, ...]]:
     """An array with NaN in its gaps, or a tensor, and its shape (..., time, sensor)."""
     if isinstance(observed, Variable):
         readings, present = observed, current_value(observed)
@@ -120,7 +129,7 @@ def like_readings(name: str, given: Numbers, observed: Numbers | None, ndim: int
 
 
 def as_positive_table(
-    name: str, given: Numbers, shape: tuple[int, ...], gaps: NDArray[np.bool_] | None
+    name: str, given: Numbers, shape: tuple[int, ...], gaps: Mask | None
 ) -> TensorVariable:
     """`noise_sd` or `correlation_time`, checked against the readings' shape."""
     if gaps is not None and not is_symbolic(given):

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from pmpdae._bayes.dims import active_model
 from pmpdae._problem.table import interpolate
-from pmpdae._solver.calibrate import Calibration
+from pmpdae._solver.calibrate import Calibration, curve_of
 
 
 def _piecewise(curve: CubicSpline, x: TensorVariable) -> TensorVariable:
@@ -35,12 +35,10 @@ def CalibratedSigma(name: str, calibration: Calibration, *, temper: float = 1.0)
     real knowledge of σ. A `temper` below 1 widens it, by about 1 / sqrt(temper).
     """
     active_model("CalibratedSigma")
-    if not isinstance(calibration, Calibration):
-        raise TypeError(f"calibration must come from pmpdae.calibrate, but is {calibration!r:.60}.")
     if not (isinstance(temper, Real) and 0 < temper < math.inf):
         raise ValueError(f"temper must be a positive number, but is {temper!r}.")
+    knots, values, entries = curve_of(calibration)
     # For large σ, each entry of the indicator gives π a factor σ^(−1/2).
-    entries = int(calibration._used.sum())
     if temper * entries < 3:
         raise ValueError(
             f"With temper = {temper:g}, π(σ)^temper has too heavy a tail to be a prior: it rests "
@@ -48,7 +46,6 @@ def CalibratedSigma(name: str, calibration: Calibration, *, temper: float = 1.0)
         )
 
     # Tabulate the density of x = log σ, to normalise it and to invert its distribution function.
-    knots, values = calibration._curve()
     values = temper * (values - values.max())
     x = np.interp(np.linspace(0, knots.size - 1, 100 * knots.size), np.arange(knots.size), knots)
     density = np.exp(CubicSpline(knots, values)(x) + x - math.log(calibration.sigma))

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.dims import Dims, active_model, joint_batch, register_dims, register_times
+from pmpdae._bayes.dims import Dims, active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record, register_residual
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
@@ -17,7 +17,7 @@ from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unk
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.calibrate import Calibration
-from pmpdae._solver.inputs import as_sigma, grid_of
+from pmpdae._solver.inputs import as_sigma, grid_of, joint_batch
 
 type Shape = tuple[int | TensorVariable, ...]
 
@@ -79,7 +79,7 @@ def _require_matching(
 
 
 def _describe_sigma(
-    name: str, given: Any, sigma: TensorVariable, calibration: Calibration | None
+    name: str, given: TensorVariable, sigma: TensorVariable, calibration: Calibration | None
 ) -> dict[str, Any]:
     """The record's entries on σ. A σ that is an expression becomes a variable of its own."""
     tags = [getattr(each.tag, "sigma_star", None) for each in unknowns([sigma])]
@@ -154,10 +154,8 @@ class Trajectory:
             model.name_for(name), problem, scheme, times, scale, latents, extrapolate
         )
         if u.ndim < len(dims):
-            u, residual = (
-                pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:])),
-                pt.broadcast_to(residual, shape[:-2]),
-            )
+            u = pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:]))
+            residual = pt.broadcast_to(residual, shape[:-2])
         u = pm.Deterministic(name, u, dims=dims)
         register_record(
             "Trajectory",

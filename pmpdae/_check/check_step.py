@@ -3,28 +3,25 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
 from arviz_stats.base import array_stats
-from numpy.typing import NDArray
 
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, require_same_data
 from pmpdae._check import reweighting
 from pmpdae._check.convergence import NEGLIGIBLE, distance, find_reference, sufficient_factor
-from pmpdae._check.refinement import Densities
+from pmpdae._check.refinement import Densities, Draws
 from pmpdae._check.reweighting import Sample
 from pmpdae._check.solvers import Solver
-from pmpdae._check.solves import all_solves, has_unlabelled_solve
+from pmpdae._check.substitution import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Comparison, Outcome, StepCheck, judge
-from pmpdae._kernels.linking import Vector
+from pmpdae._kernels.linking import Stack, Vector
 from pmpdae._ops.label import Solve
-from pmpdae._solver.solve import entropy_of, require_count
-
-type Draws = tuple[NDArray[np.intp], ...]  # chains, and the draws in them
+from pmpdae._problem.arrays import require_count
+from pmpdae._solver.arguments import Seed, entropy_of
 
 FEWEST_DRAWS = 40
 PROBES = 12  # points at which two densities are compared
@@ -32,7 +29,7 @@ BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 _OTHER_STEPS = {"accepted", "nstep_in", "p_jump"}  # statistics of samplers beside NUTS
 
 
-def _candidates(densities: Densities, solver: Solver, rng: Any) -> Iterator[Sample]:
+def _candidates(densities: Densities, solver: Solver, rng: np.random.Generator) -> Iterator[Sample]:
     """Ever costlier attempts at the exact solver's posterior."""
     exact, draws = densities.at(solver), densities.points
     few = slice(None, None, len(draws) // PROBES)
@@ -60,7 +57,7 @@ def _best(candidates: Iterator[Sample]) -> Sample | None:
     return max(tried, key=lambda each: (each.sound, each.efficiency), default=None)
 
 
-def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
+def _compare(densities: Densities, sample: Sample, chains: Stack) -> Comparison:
     """`chains` holds all draws of the untransformed parameters, as (chain, draw, entry)."""
     ess = array_stats.ess(chains, chain_axis=0, draw_axis=1, method="mean")
     fit = chains.reshape(-1, chains.shape[2])
@@ -83,7 +80,7 @@ def _compare(densities: Densities, sample: Sample, chains: Any) -> Comparison:
     return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
 
 
-def _doubt_about_chains(fit: Any) -> str | None:
+def _doubt_about_chains(fit: Stack) -> str | None:
     """`fit` is (chain, draw, entry)."""
     if fit.shape[0] * fit.shape[1] < FEWEST_DRAWS or fit.shape[1] < 4:
         return f"the trace has fewer than {FEWEST_DRAWS} draws, so sample for longer"
@@ -131,7 +128,9 @@ def _doubt_about_model(densities: Densities, idata: xr.DataTree, chosen: Draws) 
     return None
 
 
-def _estimate(densities: Densities, fit: Any, solves: list[Solve], rng: Any) -> Outcome:
+def _estimate(
+    densities: Densities, fit: Stack, solves: list[Solve], rng: np.random.Generator
+) -> Outcome:
     spaced = densities.points[:: len(densities.points) // PROBES]
     if (reference := find_reference(densities, spaced)) is None:
         return Outcome(
@@ -162,7 +161,7 @@ def _estimate(densities: Densities, fit: Any, solves: list[Solve], rng: Any) -> 
 
 
 def check_step(
-    idata: xr.DataTree, model: pm.Model | None = None, *, draws: int = 200, random_seed: Any = 0
+    idata: xr.DataTree, model: pm.Model | None = None, *, draws: int = 200, random_seed: Seed = 0
 ) -> StepCheck:
     """Estimate how far the posterior would move if the solver were exact, without sampling again.
 

@@ -7,11 +7,9 @@ landmarks are the zeros and turning points of each part of the formula, and its 
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
@@ -23,6 +21,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._problem.evaluation import interpreter
 from pmpdae._problem.table import Lookup
+from pmpdae._types import Array, Floats, Storage
 
 # As shares of the span. The early ones serve formulas in log t.
 _SAMPLES = np.union1d(np.linspace(0, 1, 1025), np.geomspace(1e-12, 1e-3, 40))
@@ -31,7 +30,7 @@ _APART = 1e-10
 MOST_ENTRIES = 2000  # of a larger array, so many are followed
 _AT_ONCE = 128  # times, which bounds the memory for a field
 
-type Sampler = Callable[..., list[NDArray[np.float64]]]
+type Sampler = Callable[..., list[Floats]]
 _ZERO = pt.constant(np.zeros(1))
 
 
@@ -79,12 +78,12 @@ def _turns(t: Vector, x: Matrix) -> Vector:
     return middles[rows] + np.diff(middles)[rows] * left / (left - right)
 
 
-def _thinned(x: NDArray[np.float64]) -> Matrix:
+def _thinned(x: Floats) -> Matrix:
     flat = x.reshape(len(x), -1)
     return flat[:, :: max(1, -(-flat.shape[1] // MOST_ENTRIES))]
 
 
-def _found(sampler: Sampler, t: Vector, captured: Sequence[Any]) -> Iterator[Vector]:
+def _found(sampler: Sampler, t: Vector, captured: Sequence[Array]) -> Iterator[Vector]:
     for start in range(0, t.size - 1, _AT_ONCE):
         some = t[start : start + _AT_ONCE + 3]  # a turn needs its neighbours
         values = sampler(some, *captured)
@@ -99,7 +98,7 @@ def _distinct(t: Vector, first: float, last: float) -> Vector:
 
 
 def landmarks(
-    graph: FrozenFunctionGraph, first: float, last: float, captured: Sequence[Any]
+    graph: FrozenFunctionGraph, first: float, last: float, captured: Sequence[Array]
 ) -> Vector:
     """Those between the two times, in order."""
     if not graph.outputs or not first < last < np.inf:
@@ -128,7 +127,7 @@ class Landmarks(Op):
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [pt.dvector()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Storage) -> None:
         outputs[0][0] = landmarks(self.graph, float(inputs[0]), float(inputs[1]), inputs[2:])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,7 +20,7 @@ from pytensor.tensor.random.type import RandomType
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._check.reweighting import Density, Slope
 from pmpdae._check.solvers import Solver
-from pmpdae._check.solves import (
+from pmpdae._check.substitution import (
     all_solves,
     has_unlabelled_solve,
     replace_outer_solves,
@@ -33,9 +32,12 @@ from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
 from pmpdae._problem.pdae import parts_of
+from pmpdae._types import Array, Ints
+
+type Draws = tuple[Ints, ...]  # chains, and the draws in them
 
 
-def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Array]]:
     """An interpreter that does each piece of work once. Compiling would cost more than it saves."""
     graph = FunctionGraph(list(inputs), list(outputs))
     DropLabels().apply(graph)
@@ -111,7 +113,7 @@ class Densities:
     continuous : boolean array of shape (size,)
     """
 
-    def __init__(self, model: pm.Model, posterior: xr.Dataset, chosen: Any) -> None:
+    def __init__(self, model: pm.Model, posterior: xr.Dataset, chosen: Draws) -> None:
         sources = [*model.basic_RVs, *model.potentials]
         sums = [each.astype("float64").sum() for each in model.logp(sources, sum=False)]
         terms = dict(zip(sources, _with_data_fixed(sums, model.value_vars), strict=True))
@@ -146,7 +148,7 @@ class Densities:
         self.fitted, self.whole = np.transpose([fitted(*draw) for draw in draws])
         self.at = cache(self._at)
 
-    def _split(self, point: Vector) -> list[Any]:
+    def _split(self, point: Vector) -> list[Array]:
         parts = np.split(point, np.cumsum(self._sizes)[:-1])
         return [
             part.reshape(np.shape(self._first[x])).astype(x.dtype)
@@ -207,7 +209,7 @@ class Densities:
         return value_and_slope
 
 
-def _transformed_draws(model: pm.Model, posterior: xr.Dataset, chosen: Any) -> list[list[Any]]:
+def _transformed_draws(model: pm.Model, posterior: xr.Dataset, chosen: Draws) -> list[list[Array]]:
     """For each chosen (chain, draw), the values of the model's value variables."""
     variables = model.free_RVs
     forward = [

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -108,7 +107,7 @@ def _laplace(slope: Slope, centre: Vector, root: Matrix) -> Matrix | None:
     return root
 
 
-def _proposed(density: Density, centre: Vector, root: Matrix, rng: Any) -> Sample:
+def _proposed(density: Density, centre: Vector, root: Matrix, rng: np.random.Generator) -> Sample:
     """From Student's t, in evenly spread mirrored pairs."""
     size = centre.size
     freedom, half = 4 + 2 * size, PROPOSALS // 2 * (1 if size < 4 else 2)
@@ -120,7 +119,9 @@ def _proposed(density: Density, centre: Vector, root: Matrix, rng: Any) -> Sampl
     return weighted(points, density(points) - proposal, paired=False)
 
 
-def relocated(density: Density, slope: Slope | None, draws: Matrix, rng: Any) -> Iterator[Sample]:
+def relocated(
+    density: Density, slope: Slope | None, draws: Matrix, rng: np.random.Generator
+) -> Iterator[Sample]:
     """Samples from around the mode, each fitted to the one before."""
     if draws.shape[1] > (MOST_DIMENSIONS if slope else 10):
         return

@@ -19,7 +19,7 @@ from pmpdae._schemes.radau import Radau
 
 type Solver = Callable[[Solve], TensorVariable]
 
-FEW_STATES = 64  # more are a field, whose far tails a deep atol would chase at great cost
+MOST_DEEP_STATES = 64  # more are a field, whose far tails a deep atol would chase at great cost
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Witness:
     def __call__(self, solve: Solve) -> TensorVariable:
         if solve.role in ("error", "allowance"):
             return solve_again(solve, 1, exact=True)
-        deep = self.deep and solve.problem.n <= FEW_STATES
+        deep = self.deep and solve.problem.n <= MOST_DEEP_STATES
         own, atol = solve.scheme, np.array(self.rtol * (1e-10 if deep else 1e-2))
         if own.rtol is not None:
             atol = np.minimum(atol, np.multiply(own.atol or 0, self.rtol / own.rtol))

@@ -1,16 +1,18 @@
 """The outcome of a step check, in numbers and in words."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pmpdae._bayes.names import entry_name
 from pmpdae._kernels.linking import Vector
 from pmpdae._ops.label import Solve
-from pmpdae._schemes.base import FINEST_RTOL, Scheme, mean_step, refined
+from pmpdae._schemes.base import Scheme, mean_step, refined, with_rtol
 
+type ByName = dict[str, Any]  # a number, or an array in the parameter's shape
 type Status = Literal["ok", "wide", "biased", "unreliable"]
 
 # A shift of 0.3 leaves a 90 % interval with 88 %. A wider posterior has room for more.
@@ -92,8 +94,8 @@ class StepCheck:
     """
 
     status: Status
-    shift: dict[str, Any]
-    width: dict[str, Any]
+    shift: ByName
+    width: ByName
     suggested_dt: float
     verdict: str
     suggested_rtol: float = math.nan
@@ -108,7 +110,7 @@ class StepCheck:
         return self.verdict
 
 
-def _by_name(template: xr.Dataset, flat: Vector) -> dict[str, Any]:
+def _by_name(template: xr.Dataset, flat: Vector) -> ByName:
     parts = np.split(flat, np.cumsum([each.size for each in template.values()])[:-1])
     return {
         str(name): part.reshape(each.shape) if each.ndim else part.item()
@@ -116,13 +118,12 @@ def _by_name(template: xr.Dataset, flat: Vector) -> dict[str, Any]:
     }
 
 
-def _entry(template: xr.Dataset, place: Any) -> str:
-    """The name of an entry of the flattened parameters, as ArviZ would give it."""
+def _entry(template: xr.Dataset, place: int | np.intp) -> str:
+    """The name of an entry of the flattened parameters."""
     for name, each in template.items():
         if place < each.size:
             index = zip(each.dims, np.unravel_index(place, each.shape), strict=True)
-            labels = ", ".join(str(each[dim].values[k]) for dim, k in index)
-            return f"{name}[{labels}]" if labels else str(name)
+            return entry_name(str(name), each, dict(index))
         place -= each.size
     raise IndexError(place)
 
@@ -155,8 +156,7 @@ def _finding(template: xr.Dataset, found: Comparison, words: _Words) -> str:
 def _suggestion(scheme: Scheme, factor: int) -> Scheme:
     if scheme.rtol is None or factor == 1:
         return refined(scheme, factor)
-    rtol = max(float(f"1e{math.floor(math.log10(scheme.rtol / factor**5))}"), FINEST_RTOL)
-    return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+    return with_rtol(scheme, float(f"1e{math.floor(math.log10(scheme.rtol / factor**5))}"))
 
 
 def _change(scheme: Scheme, factor: int) -> str:

@@ -5,7 +5,6 @@ import multiprocessing
 import textwrap
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import arviz_stats
 import numpy as np
@@ -18,6 +17,7 @@ import pmpdae
 from pmpdae._report.draws import complete
 from pmpdae._report.files import atomic
 from pmpdae._solver.calibrate import Calibration
+from pmpdae._types import Floats
 from pmpdae.models import heat
 from pmpdae.plots._style import INK, styled
 
@@ -50,7 +50,7 @@ def fresh_folder(wanted: Path) -> Path:
     return folder
 
 
-def trajectory_model(data: Any, calibration: Calibration) -> pm.Model:
+def trajectory_model(data: Floats, calibration: Calibration) -> pm.Model:
     with pm.Model() as model:
         kappa = pm.LogNormal("kappa", 0, 0.5)
         sigma = pm.LogNormal("sigma", np.log(calibration.sigma), 0.5)
@@ -60,7 +60,7 @@ def trajectory_model(data: Any, calibration: Calibration) -> pm.Model:
     return model
 
 
-def observed_model(data: Any) -> pm.Model:
+def observed_model(data: Floats) -> pm.Model:
     with pm.Model() as model:
         kappa = pm.LogNormal("kappa", 0, 0.5)
         problem = heat(NODES, kappa)
@@ -68,7 +68,7 @@ def observed_model(data: Any) -> pm.Model:
     return model
 
 
-def _model(data: Any, calibration: Calibration | None) -> pm.Model:
+def _model(data: Floats, calibration: Calibration | None) -> pm.Model:
     return trajectory_model(data, calibration) if calibration else observed_model(data)
 
 
@@ -77,7 +77,7 @@ def _save(idata: xr.DataTree, path: Path) -> None:
         idata.to_netcdf(draft, engine="h5netcdf")
 
 
-def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataTree:
+def _fit(model: pm.Model, path: Path, rng: np.random.Generator, quiet: bool = False) -> xr.DataTree:
     idata = pm.sample(DRAWS, tune=400, chains=4, random_seed=rng, model=model, quiet=quiet)
     if idata["posterior"].sizes["draw"] < DRAWS:  # PyMC turns Ctrl-C into a short trace
         raise KeyboardInterrupt
@@ -89,7 +89,9 @@ def _fit(model: pm.Model, path: Path, rng: Any, quiet: bool = False) -> xr.DataT
     return idata
 
 
-def _fit_quietly(data: Any, calibration: Calibration | None, path: Path, rng: Any) -> xr.DataTree:
+def _fit_quietly(
+    data: Floats, calibration: Calibration | None, path: Path, rng: np.random.Generator
+) -> xr.DataTree:
     return _fit(_model(data, calibration), path, rng, quiet=True)
 
 
@@ -105,7 +107,9 @@ def _present(idata: xr.DataTree, model: pm.Model, path: Path) -> None:
     pmpdae.report(idata, path, model)
 
 
-def _picture(data: Any, sigma: float, fits: dict[str, xr.DataTree], rng: Any) -> Figure:
+def _picture(
+    data: Floats, sigma: float, fits: dict[str, xr.DataTree], rng: np.random.Generator
+) -> Figure:
     times, problem, k = np.linspace(0, TIMES[-1], 81), heat(NODES, KAPPA), 1
     truth = pmpdae.solve(problem, FINE, times)["u"][:, SENSORS[k]]
     paths = pmpdae.solve(problem, SCHEME, times, sigma=sigma, draws=30, random_seed=rng)["u"]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
 from pytensor.tensor import basic, subtensor
@@ -15,7 +14,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-type Array = NDArray[Any]
+from pmpdae._types import Array, Storage
 
 TAKING = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
 PUTTING = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
@@ -43,7 +42,7 @@ def index_of(node: Apply, numbers: Sequence[Array]) -> tuple[Any, ...]:
 def rearranged(node: Apply, x: Sequence[Array]) -> list[Array]:
     op = node.op
     if isinstance(op, _RESHAPING):
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        storage: Storage = [[None] for _ in node.outputs]
         op.perform(node, list(x), storage)
         return [cell[0] for cell in storage]
     if isinstance(op, DimShuffle):

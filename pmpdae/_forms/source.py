@@ -16,11 +16,11 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._forms import primitives
 from pmpdae._forms.derivatives import pullback
-from pmpdae._forms.entries import Array
 from pmpdae._forms.form import MODES, STATE, TIME, VECTORS, Form, Slot
 from pmpdae._forms.unrolling import Stored, Unroller, text
 from pmpdae._kernels.linking import Kernel, Vector, straight, unborrowed
 from pmpdae._kernels.system import Captured
+from pmpdae._types import Array
 
 _VALUE, _PULLBACK = "out: Vector", "y: Vector, out: Vector"
 _SCOPE = {"__name__": __name__, "np": np, "Vector": Vector, "Captured": Captured}

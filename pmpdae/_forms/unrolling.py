@@ -18,16 +18,9 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmpdae._forms.entries import (
-    PUTTING,
-    TAKING,
-    Array,
-    is_product,
-    moved_inputs,
-    put_places,
-    rearranged,
-)
+from pmpdae._forms.entries import PUTTING, TAKING, is_product, moved_inputs, put_places, rearranged
 from pmpdae._forms.form import MOST_SCALARS
+from pmpdae._types import Array
 
 type Scalar = str | float
 
@@ -176,11 +169,8 @@ class Unroller:
         return None
 
     def _apply(self, node: Apply) -> list[Array]:
-        op, x, dtype = (
-            node.op,
-            [self._value(each) for each in node.inputs],
-            node.outputs[0].type.dtype,
-        )
+        op = node.op
+        x, dtype = [self._value(each) for each in node.inputs], node.outputs[0].type.dtype
         if isinstance(op, Shape | Shape_i) or not any(map(_is_symbolic, x)):
             storage: list[list[Array]] = [[None] for _ in node.outputs]  # type: ignore[list-item]
             with np.errstate(all="ignore"):

@@ -238,12 +238,8 @@ def jacobian(system: System, t: float, u: Vector, values: Vector) -> None:
     if system.routines[F_JACOBIAN]:
         evaluate(system, F_JACOBIAN, t, u, values)
         return
-    y, row, colours, coloured = (
-        system.spare[0][:n],
-        system.spare[1],
-        system.colours,
-        system.coloured,
-    )
+    y, row = system.spare[0][:n], system.spare[1]
+    colours, coloured = system.colours, system.coloured
     indptr, indices = J.indptr, J.indices
     clear(y)
     for colour in range(colours.size - 1):

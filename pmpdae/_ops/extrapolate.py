@@ -1,6 +1,5 @@
 """Richardson extrapolation."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pmpdae._ops.states import project
 from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
-from pmpdae._schemes.base import Scheme, refined
+from pmpdae._schemes.base import Scheme, extrapolants, refined
 from pmpdae._solver.inputs import grid_of
 
 
@@ -33,8 +32,7 @@ def halvings(
     # Linear interpolation would add an error of order 2 that does not shrink by a fixed ratio.
     solves = [solution(problem, refined(scheme, 2**k), times, degree=3) for k in range(count)]
     paths, residuals = map(list, zip(*solves, strict=True))
-    means = [fine + (fine - coarse) / (2**scheme.order - 1) for coarse, fine in pairwise(paths)]
-    return paths, means, pt.stack(residuals).max(axis=0)
+    return paths, extrapolants(scheme, paths), pt.stack(residuals).max(axis=0)
 
 
 def consistent(

@@ -16,19 +16,20 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._kernels import contract as c
 from pmpdae._kernels.loops import batch
+from pmpdae._kernels.loops.run import Run
 from pmpdae._problem.arrays import Size, batch_shape, sizes
 from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs
-from pmpdae._solver.paths import RAISING, Array, failure, writable
+from pmpdae._solver.paths import RAISING, failure, writable
 from pmpdae._solver.program import Program
+from pmpdae._types import Array, Storage
 
 FIRST_REAL = Inputs._fields.index("A")  # gradients reach the inputs from here on
 REAL = Inputs._fields[FIRST_REAL:]
 
-type Storage = list[list[Any]]
 type Shapes = Sequence[Sequence[Size]]
 
 
-def _forward(program: Program, inputs: Sequence[Array]) -> tuple[Array, Array, Any, Array]:
+def _forward(program: Program, inputs: Sequence[Array]) -> tuple[Array, Array, Run, Array]:
     x = Inputs(*map(writable, inputs))
     (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
     u, outcomes = np.empty((size, x.times.shape[1], program.n)), np.zeros((size, c.OUTCOMES))

@@ -7,7 +7,7 @@ PyMC clones graphs freely, in `pm.do` and `pm.observe` for one. The mark goes al
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
@@ -16,13 +16,15 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pmpdae._problem.arrays import Size
 from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
 from pmpdae._schemes.base import Scheme
+from pmpdae._types import Array, Storage
 
 # "path" is a single solve, and "extrapolated" a random trajectory around the extrapolated one.
 # "mean" and "error" are the results of `extrapolate`; an `Observed` has a "mean" too, and an
 # "allowance": the number 1, by which it multiplies the solver's error.
-Role = Literal["path", "extrapolated", "mean", "error", "allowance"]
+type Role = Literal["path", "extrapolated", "mean", "error", "allowance"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,24 +47,26 @@ class Label(Op):
     def __str__(self) -> str:
         return f"Label{{{self.role}}}"
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Storage) -> None:
         outputs[0][0] = inputs[0]
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Size]]) -> list[Sequence[Size]]:
         return [shapes[0]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[k == 0] for k in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
 
 @_vectorize_node.register(Label)
-def _vectorize_label(op: Label, node: Apply, *inputs: Any) -> list[Any]:
+def _vectorize_label(op: Label, node: Apply, *inputs: Variable) -> list[Variable]:
     if inputs[0].ndim == node.inputs[0].ndim:
         return op.make_node(*inputs).outputs
     return [inputs[0]]

@@ -16,6 +16,7 @@ from pmpdae._kernels.loops.batch import backward, forward
 from pmpdae._ops.integrate_op import Adjoint, Integrate
 from pmpdae._problem.table import OUTSIDE, Lookup
 from pmpdae._solver.program import Routines
+from pmpdae._types import Array
 
 type Shell = tuple[Callable[..., object], str | None]  # and its key in PyTensor's cache
 
@@ -39,7 +40,7 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: object) -> Shell:
     cells = cell_table(kernels)
 
     @numba_njit
-    def integrate(*x: Any) -> Any:
+    def integrate(*x: Array) -> tuple[object, ...]:
         _, _, _, integers, A, M, B, parameters, data, u0, times, noise, schedule, amounts = x
         size = 1
         first = len(integers), len(A), len(M), len(B), len(parameters), len(data)
@@ -54,15 +55,12 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: object) -> Shell:
 
 @register_funcify_and_cache_key(Adjoint)
 def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: object) -> Shell:
-    kernels, filled, timed = (
-        op.program.kernels(op.wanted),
-        op.filled,
-        op.program.is_timed(op.wanted),
-    )
+    kernels = op.program.kernels(op.wanted)
+    filled, timed = op.filled, op.program.is_timed(op.wanted)
     cells = cell_table(kernels)
 
     @numba_njit
-    def adjoint(*x: Any) -> Any:
+    def adjoint(*x: Any) -> tuple[Array, ...]:
         _, _, _, _, A, M, B, parameters, data, u0, times, noise, schedule, amounts, u_bar, tape = x
         bars = (
             zero_rows(len(A), A.shape[1] * filled[0]),
@@ -87,7 +85,7 @@ def _funcify_lookup(op: Lookup, node: Apply, **kwargs: object) -> Shell:
     rounding = op.rounding
 
     @numba_njit
-    def lookup(knots: Any, rows: Any, t: Any) -> Any:
+    def lookup(knots: Array, rows: Array, t: Array) -> tuple[Array, ...]:
         if not 2 <= len(knots) == len(rows):
             raise ValueError("A table needs two times or more, and one row of values for each.")
         slack, width = rounding * max(abs(knots[0]), abs(knots[-1])), rows.shape[1]

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
+from pmpdae._ops.frozen import Frozen
 from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate, keeping_records
 from pmpdae._ops.label import Label
 from pmpdae._ops.rejection import RejectFailures
@@ -62,7 +63,7 @@ class LoadJaxDispatch(GraphRewriter):
     """JAX is optional and slow to import, so we meet it only when a graph is bound for it."""
 
     def apply(self, fgraph: FunctionGraph) -> None:
-        if _nodes(fgraph, Integrate | Adjoint | Lookup):
+        if _nodes(fgraph, Integrate | Adjoint | Lookup | Frozen):
             # A spawned worker links the graph anew. Unpickling this makes it import the module.
             fgraph.pmpdae_jax = importlib.import_module("pmpdae._ops.jax_dispatch").callback
 

@@ -2,18 +2,20 @@
 
 import datetime
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.evaluation import current_value, fold, probe, unknowns
+from pmpdae._types import Floats
 
 type Numbers = ArrayLike | Variable | Sequence[Any]
 type Size = int | TensorVariable
@@ -21,20 +23,20 @@ type Size = int | TensorVariable
 _CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> bool:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         return any(map(is_symbolic, value.flat if isinstance(value, np.ndarray) else value))
     return isinstance(value, Variable)
 
 
-def is_single(value: Any) -> bool:
+def is_single(value: object) -> bool:
     """Whether `value` comes in single precision, and so is rounded more coarsely."""
     if isinstance(value, list | tuple):
         return any(map(is_single, value))
     return str(getattr(value, "dtype", "")) == "float32"
 
 
-def as_array(name: str, value: Any, *, gaps: bool = False) -> NDArray[np.float64]:
+def as_array(name: str, value: Any, *, gaps: bool = False) -> Floats:
     """A fresh array of finite numbers, or with `gaps` of finite numbers and NaN."""
     if sp.issparse(value):
         value = value.toarray()
@@ -59,7 +61,7 @@ def as_array(name: str, value: Any, *, gaps: bool = False) -> NDArray[np.float64
     return array
 
 
-def require_finite(name: str, array: NDArray[np.float64]) -> None:
+def require_finite(name: str, array: Floats) -> None:
     bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     if len(bad):
         found = np.atleast_1d(array)[tuple(bad[0])]
@@ -112,7 +114,7 @@ def with_inert_padding(x: TensorVariable) -> TensorVariable:
     return pt.switch(fold(pt.isnan(typical)), np.float64("nan"), graph_replace(x, fillers))
 
 
-def _depth(value: Any) -> int:
+def _depth(value: object) -> int:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0):
         return 1 + max(map(_depth, value))
     return 0
@@ -124,7 +126,7 @@ def sizes(tensor: TensorVariable) -> list[Size]:
     return [tensor.shape[axis] if size is None else size for axis, size in enumerate(static)]
 
 
-def batch_shape(tensors: Sequence[TensorVariable], core_ndims: Sequence[int]) -> list[Any]:
+def batch_shape(tensors: Sequence[TensorVariable], core_ndims: Sequence[int]) -> list[Size]:
     """The broadcast shape of all that comes before each tensor's core dimensions."""
     shapes = [sizes(x)[: x.ndim - core] for x, core in zip(tensors, core_ndims, strict=True)]
     result = []
@@ -137,3 +139,8 @@ def batch_shape(tensors: Sequence[TensorVariable], core_ndims: Sequence[int]) ->
         symbolic = [size for size in found if not isinstance(size, int)]
         result.append([*static, *symbolic, 1][0])
     return result
+
+
+def require_count(name: str, count: object, least: int) -> None:
+    if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, but is {count!r}.")

@@ -21,6 +21,7 @@ from pmpdae._problem.members import member_of
 from pmpdae._problem.operator import Operator, from_pattern
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.sample import Sample, Unknowable
+from pmpdae._types import Floats
 
 
 def _unit_rows(S: sp.csr_array) -> sp.csr_array:
@@ -81,7 +82,7 @@ def _is_regular_mass(M: sp.csr_array, B: sp.csr_array) -> bool:
 
 
 def _require_consistent_start(
-    B: sp.csr_array, u0: NDArray[np.float64], g: NDArray[np.float64], tolerance: float, note: str
+    B: sp.csr_array, u0: Floats, g: Floats, tolerance: float, note: str
 ) -> None:
     """Each row is held to its own terms, and to the rounding of the other states."""
     residual, others = B @ u0 - g, min(1.0, 1e6 * tolerance) * np.abs(u0).mean()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
@@ -22,7 +21,7 @@ class Closure:
         captured = [each for each in inputs if each is not t and not isinstance(each, Constant)]
         return cls(FrozenFunctionGraph.from_io([t, *captured], outputs), tuple(captured))
 
-    def __call__(self, t: Variable) -> list[Any]:
+    def __call__(self, t: Variable) -> list[Variable]:
         return self.graph.bind([t, *self.captured])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
@@ -17,6 +18,8 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
+
+from pmpdae._types import Array, Storage
 
 INTERPRETED = Mode("py", None)
 
@@ -41,7 +44,7 @@ def unknowns(tensors: Sequence[Variable], given: Sequence[Variable] = ()) -> lis
     ]
 
 
-def runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
+def runner(node: Apply) -> Callable[[list[Array]], list[Array]]:
     if (
         isinstance(node.op, HasInnerGraph)
         or type(node.op).perform is Op.perform
@@ -52,21 +55,23 @@ def runner(node: Apply) -> Callable[[list[Any]], list[Any]]:
         function = pytensor.function(inputs, outputs, INTERPRETED, on_unused_input="ignore")
         return lambda values: list(function(*values))
 
-    def perform(values: list[Any]) -> list[Any]:
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
+    def perform(values: list[Array]) -> list[Array]:
+        storage: Storage = [[None] for _ in node.outputs]
         node.op.perform(node, values, storage)
         return [cell[0] for cell in storage]
 
     return perform
 
 
-def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+def interpreter(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> Callable[..., list[Array]]:
     """A function that runs the graph node by node. `inputs` may be any of its variables."""
     nodes = [(node, runner(node)) for node in toposort(outputs, blockers=inputs)]
     roots = [each for each in ancestors(outputs, inputs) if not each.owner and each not in inputs]
     known = {x: x.data if isinstance(x, Constant) else x.get_value(borrow=True) for x in roots}
 
-    def run(*arguments: Any) -> list[Any]:
+    def run(*arguments: ArrayLike) -> list[Array]:
         given = {
             x: x.type.filter(value, allow_downcast=True)
             for x, value in zip(inputs, arguments, strict=True)
@@ -84,8 +89,8 @@ def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Call
 
 
 def evaluate(
-    tensors: Sequence[Variable], values: Mapping[Variable, Any] | None = None
-) -> list[Any]:
+    tensors: Sequence[Variable], values: Mapping[Variable, ArrayLike] | None = None
+) -> list[Array]:
     values = values or {}
     return list(interpreter(list(values), tensors)(*values.values()))
 
@@ -106,7 +111,7 @@ def fold(tensor: TensorVariable) -> TensorVariable:
     return tensor
 
 
-def probe(tensors: Sequence[Variable], first_seed: int = 0) -> list[Any] | None:
+def probe(tensors: Sequence[Variable], first_seed: int = 0) -> list[Array] | None:
     """Typical values, from one seeded draw of the priors. None if some input has no value."""
     free = unknowns(tensors)
     if not all(map(is_random, free)):
@@ -133,11 +138,13 @@ def shape_of(tensor: TensorVariable) -> tuple[int | None, ...]:
     return tuple(values[0].shape if values else tensor.type.shape)
 
 
-def read_point(tensors: Sequence[Variable], point: Mapping[str, Any] | None) -> dict[Variable, Any]:
+def read_point(
+    tensors: Sequence[Variable], point: Mapping[str, ArrayLike] | None
+) -> dict[Variable, Array]:
     """Match the names in `point` to the variables that `tensors` depend on."""
     point = {} if point is None else {str(name): value for name, value in point.items()}
     named = [each for each in ancestors(tensors) if each.name and not isinstance(each, Constant)]
-    values: dict[Variable, Any] = {}
+    values: dict[Variable, Array] = {}
     unused = []
     for name, value in point.items():
         # Inside a nested model, its prefix may be left out.
@@ -165,7 +172,7 @@ def read_point(tensors: Sequence[Variable], point: Mapping[str, Any] | None) -> 
     return values
 
 
-def _point_value(name: str, value: Any, variable: Variable) -> Any:
+def _point_value(name: str, value: ArrayLike, variable: Variable) -> Array:
     array = np.asarray(value, dtype=float)
     expected = variable.type.shape
     if array.ndim == 0 and None not in expected:
@@ -178,5 +185,5 @@ def _point_value(name: str, value: Any, variable: Variable) -> Any:
         raise ValueError(f"point['{name}'] holds NaN or inf. Give finite values.")
     typed = array.astype(variable.type.dtype)
     if typed.dtype.kind != "f" and (typed != array).any():
-        raise ValueError(f"point['{name}'] is {value}, but {name} holds whole numbers.")
+        raise ValueError(f"point['{name}'] is {value!s}, but {name} holds whole numbers.")
     return typed

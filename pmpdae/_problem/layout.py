@@ -39,10 +39,8 @@ def _layout(square: Sequence[Pattern], B: Pattern) -> NDArray[np.int64]:
     if n + m <= SMALL:
         return np.array([n + m])
     in_border = (m <= FEW_ROWS) | (np.bincount(B.rows, minlength=m) > 2 * WIDEST_BAND)
-    K, inner = (
-        reduce(add, (each.matrix() for each in square)),
-        B.matrix()[np.flatnonzero(~in_border)],
-    )
+    K = reduce(add, (each.matrix() for each in square))
+    inner = B.matrix()[np.flatnonzero(~in_border)]
     if K.nnz > n * n / 4:
         return np.array([n + m])
 

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, structural_rank
 from scipy.sparse.linalg import splu
 
+from pmpdae._types import Floats
+
 LARGEST_BLOCK = 3000  # rows of a singular block, whose null space takes a dense decomposition
 
 
@@ -32,7 +34,7 @@ def cancelled(*factors: sp.sparray) -> sp.csr_array:
     return result
 
 
-def _balanced(S: sp.sparray) -> tuple[sp.csr_array, NDArray[np.float64]]:
+def _balanced(S: sp.sparray) -> tuple[sp.csr_array, Floats]:
     """With each row's and column's largest entry near 1 (Ruiz's method); and the rows' scales."""
     S, rows = sp.csr_array(S), np.ones(S.shape[0])
     for _ in range(12 if S.nnz else 0):
@@ -54,7 +56,7 @@ def is_regular(S: sp.sparray) -> bool:
     return bool(np.abs(x).max() < 1e12)
 
 
-def _dense_null_rows(block: sp.csr_array) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+def _dense_null_rows(block: sp.csr_array) -> tuple[Floats, NDArray[np.int64]]:
     block, scales = _balanced(block[:, np.unique(block.indices)])
     if block.shape[0] > 200 and is_regular(
         block if block.shape[0] == block.shape[1] else block @ block.T

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, sub
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -14,8 +13,13 @@ from pytensor.graph.basic import Constant
 from pytensor.sparse.variable import SparseVariable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_array, as_tensor, is_symbolic, sizes
+from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_symbolic, sizes
 from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
+from pmpdae._types import Floats
+
+type Coefficients = Numbers | sp.sparray | sp.spmatrix | Operator
+
+_SPARSE = sp.sparray | sp.spmatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class Pattern:
     def columns(self) -> NDArray[np.int64]:
         return self.places % self.shape[1]
 
-    def matrix(self, values: Any = 1.0) -> sp.csr_array:
+    def matrix(self, values: Floats | float = 1.0) -> sp.csr_array:
         indptr = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
         data = np.full(self.places.size, values, dtype=float)
         return sp.csr_array((data, self.columns, indptr), self.shape)
@@ -56,11 +60,11 @@ class Operator:
     _pattern: Pattern
     _values: TensorVariable  # (*batch, entries)
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Coefficients) -> None:
         vars(self).update(vars(as_operator("matrix", matrix)))
 
     @classmethod
-    def weighted(cls, D: Any, w: Any) -> "Operator":
+    def weighted(cls, D: Coefficients, w: Numbers) -> "Operator":
         """Dᵀ diag(w) D, for a numeric `D` of shape (k, n) and weights of shape (..., k).
 
         With a difference matrix for `D`, this is diffusion with one coefficient for each edge.
@@ -88,7 +92,7 @@ class Operator:
     def __repr__(self) -> str:
         return f"Operator(shape={self.shape}, entries={self._pattern.places.size})"
 
-    def __add__(self, other: Any) -> "Operator":
+    def __add__(self, other: Coefficients) -> "Operator":
         if isinstance(other, int) and other == 0:  # as `sum` starts
             return self
         other = as_operator("The other term", other, self.shape)
@@ -100,10 +104,10 @@ class Operator:
         ]
         return from_pattern(Pattern(self.shape, places), terms[0] + terms[1])
 
-    def __mul__(self, scalar: Any) -> "Operator":
+    def __mul__(self, scalar: Numbers) -> "Operator":
         is_matrix = isinstance(scalar, Operator) or sp.issparse(scalar)
-        factor = scalar if is_matrix else as_tensor("An Operator's factor", scalar)
-        if is_matrix or factor.type.shape[-2:] == self.shape != (1, 1):
+        factor = None if is_matrix else as_tensor("An Operator's factor", scalar)
+        if factor is None or factor.type.shape[-2:] == self.shape != (1, 1):
             raise TypeError("An Operator can be multiplied by a scalar only, not by a matrix.")
         if factor.type.shape[-2:] == (1, 1):  # shaped to broadcast against a matrix
             factor = factor[..., 0, 0]
@@ -114,16 +118,16 @@ class Operator:
     def __neg__(self) -> "Operator":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Operator":
+    def __sub__(self, other: Coefficients) -> "Operator":
         return self + -as_operator("The other term", other, self.shape)
 
-    def __rsub__(self, other: Any) -> "Operator":
+    def __rsub__(self, other: Coefficients) -> "Operator":
         return -self + other
 
-    def __truediv__(self, scalar: Any) -> "Operator":
+    def __truediv__(self, scalar: Numbers) -> "Operator":
         return self * (1.0 / as_tensor("An Operator's divisor", scalar))
 
-    def __matmul__(self, vector: Any) -> TensorVariable:
+    def __matmul__(self, vector: Numbers) -> TensorVariable:
         x, pattern = as_tensor("The vector", vector), self._pattern
         if x.ndim == 0 or x.type.shape[-1] not in (None, self.shape[1]):
             raise ValueError(f"{self} cannot be applied to a vector of shape {x.type.shape}.")
@@ -148,9 +152,8 @@ def _summed(shape: tuple[int, int], places: NDArray[np.int64], terms: TensorVari
     return from_pattern(Pattern(shape, places), _scatter(terms, index, places.size))
 
 
-def _as_csr(name: str, matrix: Any) -> sp.csr_array:
-    if not sp.issparse(matrix):
-        matrix = as_array(name, matrix)
+def _as_csr(name: str, given: Coefficients) -> sp.csr_array:
+    matrix = given if isinstance(given, _SPARSE) else as_array(name, given)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     if matrix.dtype.kind == "c":
@@ -185,15 +188,15 @@ def _from_tensor(name: str, matrix: TensorVariable, shape: tuple[int, int]) -> O
     return from_pattern(Pattern(shape, np.arange(shape[0] * shape[1])), values)
 
 
-def matrix_shape(name: str, matrix: Any) -> tuple[int | None, ...]:
-    if isinstance(matrix, Operator) or sp.issparse(matrix):
+def matrix_shape(name: str, matrix: Coefficients) -> tuple[int | None, ...]:
+    if isinstance(matrix, Operator | _SPARSE):
         return tuple(matrix.shape)
     if isinstance(matrix, SparseVariable):
         return as_operator(name, matrix).shape
     return shape_of(as_tensor(name, matrix))
 
 
-def as_operator(name: str, matrix: Any, shape: tuple[int, int] | None = None) -> Operator:
+def as_operator(name: str, matrix: Coefficients, shape: tuple[int, int] | None = None) -> Operator:
     """Read any kind of matrix. `shape` is checked, and fills in what a tensor leaves open."""
     if isinstance(matrix, SparseVariable):
         if not isinstance(matrix, Constant):

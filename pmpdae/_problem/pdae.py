@@ -22,13 +22,11 @@ from pmpdae._problem.evaluation import current_value, is_fixed, probe, shape_of,
 from pmpdae._problem.event import Event, in_order, schedule
 from pmpdae._problem.functions import Traced, split_functions
 from pmpdae._problem.layout import pack_structure
-from pmpdae._problem.operator import Operator, as_operator, matrix_shape
+from pmpdae._problem.operator import Coefficients, as_operator, matrix_shape
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.sample import Sample
 from pmpdae._problem.table import Lookup
 from pmpdae._problem.tracing import trace
-
-type Coefficients = Numbers | sp.sparray | sp.spmatrix | Operator
 
 
 class PDAE:
@@ -100,25 +98,8 @@ class PDAE:
 
         typical = _typical_state(start)
         at_start = {t: pt.constant(np.float64(self.t0)), u: pt.constant(typical)}
-
-        def read(
-            name: str, function: object, length: int = n, what: str = "state"
-        ) -> TensorVariable:
-            return _result(f"{name}(t, u)", trace(name, function, t, u), at_start, length, what)
-
         target = _result("g(t)", target, at_start, m, "row of B")
-        traced = Traced(
-            t,
-            u,
-            None if f is None else read("f", f),
-            None if is_fixed(target) and not current_value(target).any() else target,
-            [
-                _result("when(t, u)", trace("when", x.when, t, u)[..., None], at_start, 1, "event")
-                for x in events
-                if x.when
-            ],
-            [None if each.to is None else read("to", each.to) for each in events],
-        )
+        traced = _traced(at_start, f, target, events)
         singular = checks.has_singular_mass(*matrices[1:])
         # Away from u0, whose guesses may be zeros at which the equations degenerate.
         shift = 1e-3 * np.random.default_rng(0).uniform(0.5, 1, n) * singular
@@ -151,6 +132,27 @@ class PDAE:
 
     def __repr__(self) -> str:
         return f"PDAE(n={self.n}, m={self.m}, t0={self.t0:g})"
+
+
+def _traced(
+    at_start: dict[Variable, Variable], f: object, g: TensorVariable, events: Sequence[Event]
+) -> Traced:
+    """The problem's functions as graphs of t and u, which are the keys of `at_start`."""
+    t, u = at_start
+
+    def of_states(name: str, function: object) -> TensorVariable | None:
+        if function is None:
+            return None
+        x = trace(name, function, t, u)
+        return _result(f"{name}(t, u)", x, at_start, u.type.shape[0], "state")
+
+    def trigger(when: object) -> TensorVariable:
+        return _result("when(t, u)", trace("when", when, t, u)[..., None], at_start, 1, "event")
+
+    force = of_states("f", f)
+    target = None if is_fixed(g) and not current_value(g).any() else g
+    triggers = [trigger(each.when) for each in events if each.when]
+    return Traced(t, u, force, target, triggers, [of_states("to", each.to) for each in events])
 
 
 def _typical_state(u0: TensorVariable) -> Vector:

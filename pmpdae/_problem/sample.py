@@ -1,14 +1,14 @@
 """Typical values of everything in a graph, from which its shapes and its structure are read."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pmpdae._problem.evaluation import is_random, probe, runner, unknowns
+from pmpdae._types import Array
 
 
 class Unknowable(Exception):
@@ -19,10 +19,10 @@ class Sample:
     """Variables are drawn from their priors. Other inputs are near 1, if their shape is known."""
 
     def __init__(self, given: Mapping[Variable, ArrayLike], seed: int = 0) -> None:
-        self.values: dict[Variable, NDArray[Any]] = {x: np.asarray(v) for x, v in given.items()}
+        self.values: dict[Variable, Array] = {x: np.asarray(v) for x, v in given.items()}
         self._seed, self._rng = seed, np.random.default_rng(seed)
 
-    def __getitem__(self, x: Variable) -> NDArray[Any]:
+    def __getitem__(self, x: Variable) -> Array:
         for free in unknowns([x], list(self.values)):
             self.values[free] = self._invent(free)
         for node in toposort([x], blockers=list(self.values)):
@@ -34,12 +34,12 @@ class Sample:
             self.values.update(zip(node.outputs, results, strict=True))
         return self._known(x)
 
-    def _known(self, x: Variable) -> NDArray[Any]:
+    def _known(self, x: Variable) -> Array:
         if x in self.values:
             return self.values[x]
         return x.data if isinstance(x, Constant) else x.get_value(borrow=True)
 
-    def _invent(self, x: Variable) -> NDArray[Any]:
+    def _invent(self, x: Variable) -> Array:
         if is_random(x) and (drawn := probe([x], self._seed + len(self.values))) is not None:
             return drawn[0]
         if None in x.type.shape:

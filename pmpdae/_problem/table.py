@@ -1,22 +1,21 @@
 """Measured boundary values and forcing, as piecewise linear functions of time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
-from pmpdae._problem.arrays import as_array, as_tensor, is_single, is_symbolic, sizes
+from pmpdae._problem.arrays import Numbers, Size, as_array, as_tensor, is_single, is_symbolic, sizes
 from pmpdae._problem.evaluation import current_value, shape_of
+from pmpdae._types import Array, Floats, Storage
 
 OUTSIDE = (
     "Nothing is extrapolated. Extend the table, or ask for earlier times; a scheme of order 1 or 2 "
@@ -24,7 +23,7 @@ OUTSIDE = (
 )
 
 
-def _require_increasing(knots: NDArray[np.float64]) -> None:
+def _require_increasing(knots: Floats) -> None:
     if knots.size < 2:
         raise ValueError(f"interpolate needs at least two times, but got {knots.size}.")
     for k in np.flatnonzero(~(np.diff(knots) > 0))[:1]:
@@ -43,11 +42,11 @@ class Lookup(Op):
         self.rounding = rounding  # relative slack at the two ends
         self.smooth = smooth  # whether a step may pass its knots
 
-    def make_node(self, knots: Any, rows: Any, t: Any) -> Apply:
+    def make_node(self, knots: TensorVariable, rows: TensorVariable, t: TensorVariable) -> Apply:
         row = pt.TensorType("float64", (*t.type.shape, rows.type.shape[1]))
         return Apply(self, [knots, rows, t], [row(), row(), t.type.clone(dtype="int64")()])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: Storage) -> None:
         knots, rows, t = inputs
         _require_increasing(knots)
         if len(rows) != len(knots):
@@ -63,14 +62,16 @@ class Lookup(Op):
         outputs[0][0] = rows[k] + (t - knots[k])[..., None] * slope
         outputs[1][0], outputs[2][0] = slope, np.asarray(k)
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        _, rows, t = arguments[-1]
+    def infer_shape(self, node: Apply, shapes: Sequence[Sequence[Size]]) -> list[Sequence[Size]]:
+        _, rows, t = shapes
         return [(*t, rows[1]), (*t, rows[1]), t]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, True, False]] * 2 + [[True, False, False]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
         (knots, rows, t), (_, slope, k) = inputs, outputs
         value_bar, slope_bar = (
             slope.zeros_like() if isinstance(bar.type, DisconnectedType) else bar
@@ -88,7 +89,9 @@ class Lookup(Op):
 
 
 @_vectorize_node.register(Lookup)
-def _vectorize_lookup(op: Lookup, node: Apply, knots: Any, rows: Any, t: Any) -> Any:
+def _vectorize_lookup(
+    op: Lookup, node: Apply, knots: TensorVariable, rows: TensorVariable, t: TensorVariable
+) -> Apply:
     if knots.ndim == 1 and rows.ndim == 2:
         return op.make_node(knots, rows, t)
     own = node.inputs[2].ndim  # the axes of t that are no batch
@@ -103,7 +106,7 @@ class _Table:
     knots: TensorVariable
     values: TensorVariable
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Numbers) -> TensorVariable | Floats:
         time = as_tensor("t", t) if not is_symbolic(t) else pt.as_tensor(t).astype("float64")
         length, *shape = sizes(self.values)
         rows = self.values if len(shape) == 1 else self.values.reshape((length, -1))
@@ -118,7 +121,7 @@ def _is_constant(tensor: TensorVariable) -> bool:
     return isinstance(tensor, pt.TensorConstant)
 
 
-def _bridge_gaps(knots: NDArray[np.float64], values: NDArray[np.float64]) -> tuple[Any, Any]:
+def _bridge_gaps(knots: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Fill inner gaps linearly, and shorten the table to the span that every column covers."""
     columns = values.reshape(knots.size, -1).T
     known = ~np.isnan(columns)
@@ -132,7 +135,9 @@ def _bridge_gaps(knots: NDArray[np.float64], values: NDArray[np.float64]) -> tup
     return knots[first:last], np.transpose(filled).reshape(values.shape)[first:last]
 
 
-def interpolate(times: Any, values: Any, *, smooth: bool = False) -> Callable[[Any], Any]:
+def interpolate(
+    times: Numbers, values: Numbers, *, smooth: bool = False
+) -> Callable[[Numbers], TensorVariable | Floats]:
     """A piecewise linear function of t, for use as `g` or inside `f`.
 
     Asking for a time outside the table is an error. Gaps at either end shorten the table.

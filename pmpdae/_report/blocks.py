@@ -16,7 +16,6 @@ from pmpdae.plots._fonts import foreign_letters
 
 type Level = Literal["good", "neutral", "caution", "bad"]
 
-SAMPLES = ["chain", "draw"]
 MOST_ROWS, MOST_TILES, MOST_SOLVES = 60, 6, 4
 TILE = 3.6, 2.6  # inches: as wide as a phone, and three to a row on a desk
 

@@ -14,7 +14,7 @@ from pmpdae._ops.label import find_solves
 from pmpdae._problem.evaluation import INTERPRETED
 from pmpdae._report.replicates import DRAWS
 from pmpdae._report.summary import LARGE, solver_variables
-from pmpdae.plots._trace import group_of, thinned
+from pmpdae._results.trace import group_of, thinned
 
 PRIOR_DRAWS = 1000
 _QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}

@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.posterior import posterior_of, solves_of
+from pmpdae._bayes.names import SAMPLE_DIMS
+from pmpdae._bayes.posterior import posterior_of, solve_named, solves_of
 from pmpdae._bayes.record import Record, read_records
 from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
@@ -17,17 +18,10 @@ from pmpdae._report.information import Parameter
 from pmpdae._report.misfit import LEVEL, Misfit, examine
 from pmpdae._report.replicates import Replicates, from_predictive, from_record
 from pmpdae._report.summary import Summary, summarise
+from pmpdae._results.readings import readings_of
+from pmpdae._results.trace import FORECAST, as_rows, fitted_times, group_of, holds_forecast
 from pmpdae._solver.calibrate import calibrate
-from pmpdae.plots._readings import readings_of
-from pmpdae.plots._trace import (
-    FORECAST,
-    SAMPLE_DIMS,
-    Floats,
-    as_rows,
-    fitted_times,
-    group_of,
-    holds_forecast,
-)
+from pmpdae._types import Floats
 
 FEWEST_DRAWS = 40
 
@@ -133,13 +127,11 @@ class Evidence:
     def _calibrated(self, record: Record) -> float | None:
         if self.model is None or record.sigma not in self.posterior:
             return None
-        names = {x.name for x in self.model.free_RVs} & set(self.posterior) - {
-            record.xi,
-            record.factors,
-        }
+        noise = {record.xi, record.factors}
+        names = {x.name for x in self.model.free_RVs} & set(self.posterior) - noise
         point = {name: self.posterior[name].median(SAMPLE_DIMS).values for name in names}
         try:
-            (solve,) = [x for x in solves_of(self.model, self.idata) if x.name == record.name]
+            solve = solve_named(record.name, self.model, self.idata)
             end = np.nanmax(fitted_times(self.idata, record))
             return calibrate(
                 solve.problem,

@@ -9,12 +9,14 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._bayes.posterior import draws_of, posterior_of, solves_of
 from pmpdae._kernels.status import CAUSES, SolverError
 from pmpdae._problem.evaluation import interpreter, unknowns
+from pmpdae._results.paths import spread_over
+from pmpdae._results.trace import group_of
 from pmpdae._solver.paths import raising_failures
-from pmpdae.plots._paths import spread_over
-from pmpdae.plots._trace import SAMPLE_DIMS, Floats, Integers, group_of
+from pmpdae._types import Floats, Ints
 
 POINTS = 50  # around evenly spread draws, and at most as many around those that diverged
 STRIDE = 0.7  # of the difference of two draws: a move of one posterior sd, along the posterior
@@ -30,7 +32,7 @@ class Failures:
         return sum(count for count, _ in self.causes)
 
 
-def _moved(model: pm.Model, posterior: xr.Dataset, starts: Integers) -> list[Floats]:
+def _moved(model: pm.Model, posterior: xr.Dataset, starts: Ints) -> list[Floats]:
     """For each free variable, a value near each of those draws, within the prior's support."""
     free = model.free_RVs
     draws = [x.reshape(-1, *x.shape[2:]) for x in draws_of(free, posterior, model)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmpdae.plots._trace import Floats
+from pmpdae._types import Floats
 
 # By the share of its prior that a 90 % interval holds, which no change of scale alters.
 OPEN, LOOSE = 0.6, 0.25

@@ -15,9 +15,10 @@ import scipy.sparse as sp
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._report.replicates import Replicates, neighbours
-from pmpdae.plots._paths import spread_over
-from pmpdae.plots._trace import SAMPLE_DIMS, Floats, Integers
+from pmpdae._results.paths import spread_over
+from pmpdae._types import Floats, Ints
 
 type Kind = Literal["size", "correlation", "offset", "outlier", "shape"]
 
@@ -54,7 +55,7 @@ class Misfit:
         return telling and bool(self.table["size"].iloc[-1] < OVERSTATED)
 
 
-def _averager(group: Integers, count: int) -> sp.csr_array:
+def _averager(group: Ints, count: int) -> sp.csr_array:
     """Takes (draw, entry) to the means of each group and then of all, by a product on the right."""
     columns = np.r_[group, np.full(group.size, count)]
     weights = 1 / np.bincount(columns, minlength=count + 1)[columns]

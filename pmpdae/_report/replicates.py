@@ -6,17 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from pmpdae._bayes.names import label
 from pmpdae._bayes.record import Record
-from pmpdae.plots._readings import Readings, label
-from pmpdae.plots._trace import (
-    Floats,
-    Integers,
-    as_rows,
-    draws_of_solve,
-    group_of,
-    reading_places,
-    thinned,
-)
+from pmpdae._results.readings import Readings
+from pmpdae._results.trace import as_rows, draws_of_solve, group_of, reading_places, thinned
+from pmpdae._types import Floats, Ints
 
 DRAWS = 400
 
@@ -34,7 +28,7 @@ class Replicates:
     is_observed: bool  # whether the variable is an `Observed`
 
 
-def neighbours(readings: Readings) -> tuple[Integers, Integers]:
+def neighbours(readings: Readings) -> tuple[Ints, Ints]:
     """All pairs of successive readings of one sensor, as the earlier and the later ones."""
     order = np.lexsort((readings.time, readings.member, readings.sensor))
     same = (np.diff(readings.sensor[order]) == 0) & (np.diff(readings.member[order]) == 0)
@@ -76,10 +70,7 @@ def _at_readings(
 
 
 def _correlation_time(idata: xr.DataTree, record: Record, posterior: xr.Dataset) -> Floats | None:
-    name, value = (
-        record.correlation_time,
-        record.correlation_time_value,
-    )
+    name, value = record.correlation_time, record.correlation_time_value
     return _at_readings(idata, record, posterior, name, value)
 
 

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmpdae._bayes.names import entry_name
 from pmpdae._bayes.record import Record
-from pmpdae.plots._paths import entry_name, spread_over
-from pmpdae.plots._trace import Floats, Integers
+from pmpdae._results.paths import spread_over
+from pmpdae._types import Floats, Ints
 
 CI_PROB = 0.9
 LARGE = 100  # an array with more entries is screened, and only some get ArviZ's diagnostics
@@ -36,7 +37,7 @@ def as_chains(draws: Floats) -> Floats:
     return draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, *draws.shape[2:])
 
 
-def _suspects(draws: Floats) -> Integers:
+def _suspects(draws: Floats) -> Ints:
     """The entries whose half chains differ most in mean or variance, and an even spread."""
     half = draws.shape[1] // 2
     parts = [part for chain in draws for part in (chain[:half], chain[half:])]

@@ -1,19 +1,22 @@
 """What every scheme is: a way to choose its steps, a noise order, and four kernels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._kernels.system import Plan, System
 from pmpdae._problem.arrays import as_array
 from pmpdae._problem.grid import STEP_LIMIT
+from pmpdae._types import Floats
 
 FINEST_RTOL = 1e-13
 
@@ -75,15 +78,13 @@ class Scheme:
         object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        steps = f"dt={self.dt}"
+        name, t = type(self).__name__, self.points
         if self.adaptive:
             many = isinstance(self.atol, tuple) and len(self.atol) > 4
-            return f"{type(self).__name__}(rtol={self.rtol}, atol={'…' if many else self.atol})"
+            return f"{name}(rtol={self.rtol}, atol={'…' if many else self.atol})"
         if self.grid is not None:
-            steps = (
-                f"grid=<{self.points.size - 1} steps, {self.points[0]:g} to {self.points[-1]:g}>"
-            )
-        return f"{type(self).__name__}({steps}, p={self.p})"
+            return f"{name}(grid=<{t.size - 1} steps, {t[0]:g} to {t[-1]:g}>, p={self.p})"
+        return f"{name}(dt={self.dt}, p={self.p})"
 
     @property
     def adaptive(self) -> bool:
@@ -186,17 +187,28 @@ def _divided(scheme: Scheme, divisions: int) -> Scheme:
     return scheme
 
 
+def with_rtol(scheme: Scheme, rtol: float) -> Scheme:
+    """As far as rounding allows. atol changes by the same factor."""
+    assert scheme.rtol is not None
+    rtol = max(rtol, FINEST_RTOL)
+    return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+
+
 def refined(scheme: Scheme, factor: int) -> Scheme:
     """With each step divided by `factor`, or with tolerances to about that effect."""
     if scheme.rtol is not None:
-        rtol = max(scheme.rtol / factor**5, FINEST_RTOL)
-        return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+        return with_rtol(scheme, scheme.rtol / factor**5)
     if scheme.dt is not None:
         return _divided(replace(scheme, dt=scheme.dt / factor), scheme.divisions * factor)
     points = scheme.points
     inner = points[:-1, None] + np.diff(points)[:, None] * (np.arange(factor) / factor)
     finer = replace(scheme, grid=np.unique(np.append(inner, points[-1])))
     return _divided(finer, scheme.divisions * factor)
+
+
+def extrapolants[T: (Floats, TensorVariable)](scheme: Scheme, paths: Sequence[T]) -> list[T]:
+    """Richardson's, of each pair among solutions with ever half the step."""
+    return [fine + (fine - coarse) / (2**scheme.order - 1) for coarse, fine in pairwise(paths)]
 
 
 def extended(scheme: Scheme, t_end: float) -> Scheme:

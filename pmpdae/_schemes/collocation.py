@@ -196,11 +196,8 @@ def adjoint_correction(
         add(1.0, load, R)
     else:
         M, A, B, mixed = dense[MASS], dense[STIFFNESS], dense[CONSTRAINT], on_stack(LIMIT)
-        J, r, linear = (
-            system.plan.jacobian,
-            on_stack(LIMIT),
-            n < size or system.matrices.A.values.size > 0,
-        )
+        J = system.plan.jacobian
+        r, linear = on_stack(LIMIT), n < size or system.matrices.A.values.size > 0
         for i in range(3):
             for k in range(size):
                 mixed[k] = W[0, i] * Y[k] + W[1, i] * Y[size + k] + W[2, i] * Y[2 * size + k]

@@ -26,20 +26,9 @@ from pmpdae._kernels.linking import (
 from pmpdae._kernels.nonlinear.guards import reach
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
-from pmpdae._kernels.nonlinear.stages import (
-    FEW_STATES,
-    new_stages,
-    stages_pullback,
-)
+from pmpdae._kernels.nonlinear.stages import FEW_STATES, new_stages, stages_pullback
 from pmpdae._kernels.status import NO_ROOT, OK
-from pmpdae._kernels.system import (
-    Plan,
-    System,
-    error_norm,
-    net_force,
-    target,
-    target_pullback,
-)
+from pmpdae._kernels.system import Plan, System, error_norm, net_force, target, target_pullback
 from pmpdae._schemes.base import AdaptiveScheme, Method
 from pmpdae._schemes.collocation import (
     MONOMIALS,
@@ -156,13 +145,8 @@ def _is_suspect(system: System, U: Vector, X: Vector) -> bool:
 @kernel
 def _estimate_error(system: System, t: float, tau: float, U: Vector, V: Vector) -> float:
     """The distance to a solution of order 3, damped as the step damps a stiff mode."""
-    n, Z, error, inertia, moved = (
-        U.size,
-        system.history,
-        system.work[0],
-        system.work[1],
-        system.work[2],
-    )
+    n, Z = U.size, system.history
+    error, inertia, moved = system.work[0], system.work[1], system.work[2]
     for k in range(n):
         inertia[k] = ERROR[0] * Z[0, k] + ERROR[1] * Z[1, k] + ERROR[2] * Z[2, k]
         moved[k] = U[k]

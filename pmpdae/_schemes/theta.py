@@ -132,12 +132,8 @@ def theta_method(theta: float, *, explicit: bool = False) -> Method:
         e_bar: Vector,
     ) -> int:
         """Turn the cotangent of V into that of U. y is the cotangent of the system's right side."""
-        matrices, saddle, load, y = (
-            system.matrices,
-            system.plan.step,
-            system.work[2],
-            system.work[3],
-        )
+        matrices, saddle = system.matrices, system.plan.step
+        load, y = system.work[2], system.work[3]
         n, stage, fraction = matrices.n, record[0], 0.0 if explicit else theta
         time, argument = t + fraction * tau, U if explicit else stage[:n]
 

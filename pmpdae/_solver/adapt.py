@@ -11,8 +11,8 @@ from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import grid_of
-from pmpdae._solver.solve import Point, at_point
+from pmpdae._solver.arguments import Point, at_point
+from pmpdae._solver.inputs import grid_of, require_suited
 
 
 def _finest(courses: list[Vector], anchors: Vector) -> Vector:
@@ -41,7 +41,7 @@ def adapt(problem: PDAE, scheme: Scheme, times: Numbers, *, point: Point = None)
     point : dict, optional
         Values of the model's variables, by name and untransformed.
     """
-    grid_of(problem, scheme, problem.t0 if isinstance(problem, PDAE) else 0)
+    require_suited(problem, scheme)
     if not scheme.adaptive:
         raise ValueError(
             f"adapt needs a scheme with tolerances, such as Radau(rtol=1e-3), but got {scheme}."

@@ -1,5 +1,6 @@
 """A problem, a scheme and times, turned into the arguments of the kernels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pmpdae._forms.form import STATE
 from pmpdae._kernels import contract as c
 from pmpdae._problem.arrays import Numbers, as_tensor
 from pmpdae._problem.evaluation import current_value, is_fixed, shape_of, unknowns
-from pmpdae._problem.grid import STEP_LIMIT, Grid, make_grid
+from pmpdae._problem.grid import STEP_LIMIT, Grid, as_times, make_grid
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, mean_step, require_scheme
@@ -47,8 +48,7 @@ def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program
     return Program(type(scheme), functions.code, problem.n, problem.m, functions.moving_cuts, goal)
 
 
-def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
-    """It also checks that the three suit each other."""
+def require_suited(problem: PDAE, scheme: Scheme) -> None:
     parts = parts_of(problem)
     require_scheme(scheme)
     if parts.index and not scheme.method.algebraic:
@@ -61,7 +61,12 @@ def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
             f"atol must be one number, or one for each of the {parts.n} states, but has "
             f"{len(scheme.atol)}."
         )
-    return make_grid(parts.t0, scheme.dt, scheme.points, times)
+
+
+def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
+    """It also checks that the three suit each other."""
+    require_suited(problem, scheme)
+    return make_grid(problem.t0, scheme.dt, scheme.points, times)
 
 
 def interpolates(parts: Parts, scheme: Scheme) -> bool:
@@ -157,3 +162,15 @@ def require_xi_shape(shape: tuple[int | None, ...], steps: int | None, n: int) -
     pairs = zip(shape[-2:], (steps, n), strict=False)
     if len(shape) < 2 or any(None not in pair and pair[0] != pair[1] for pair in pairs):
         raise ValueError(f"xi must have shape (steps, n) = ({steps}, {n}), but has shape {shape}.")
+
+
+def joint_batch(problem: PDAE, times: Numbers, *others: Sequence[int | None]) -> tuple[int, ...]:
+    """That of the problem, the times and any other arguments' batches, broadcast together."""
+    own, shape = parts_of(problem).batch, shape_of(as_times(times))
+    try:
+        return np.broadcast_shapes(own, *([k or 1 for k in x] for x in (shape[:-1], *others)))
+    except ValueError:
+        raise ValueError(
+            f"The problem's batch {own}, the times of shape {shape} and any sigma do not "
+            "broadcast together. Each has the batch's dimensions first, or none."
+        ) from None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from pmpdae._kernels import contract as c
 from pmpdae._kernels import status
@@ -20,11 +20,11 @@ from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs, discretise, program_of
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import checkpoint
+from pmpdae._types import Array
 
 STRETCH = 2**19  # states × steps of noise in one call of the kernel
 TYPICAL_STEPS = 200  # of an adaptive solve, for sharing out work
 
-type Array = NDArray[Any]
 # The perturbations e of steps start to stop, asked for in order.
 type Noise = Callable[[int, int], Matrix]
 

@@ -7,11 +7,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import cloudpickle
 from rich.console import Console
@@ -86,7 +85,7 @@ def checkpoint(work: float) -> None:
         report(work)
 
 
-def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
+def _sealed(function: Callable[..., object], task: tuple[object, ...]) -> bytes:
     """Bytes whose unpickling runs the task.
 
     A Dask worker unpacks ordinary tasks in its event loop, and importing PyMC there can take so
@@ -94,13 +93,13 @@ def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> bytes:
     """
 
     class Call:
-        def __reduce__(self) -> tuple[Any, ...]:
+        def __reduce__(self) -> tuple[object, ...]:
             return function, task
 
     return bytes(cloudpickle.dumps(Call()))
 
 
-def _awaited(future: Any) -> Any:
+def _awaited[T](future: Future[T]) -> T:
     """Its result. Waiting in short spells lets Ctrl-C through on every platform."""
     while not future.done():
         with suppress(TimeoutError):
@@ -110,7 +109,7 @@ def _awaited(future: Any) -> Any:
 
 def run_tasks[T](
     function: Callable[..., T],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Sequence[tuple[object, ...]],
     executor: Executor | None,
     advance: Callable[[float], None],
     *,
@@ -129,7 +128,7 @@ def run_tasks[T](
             raise CancelledError
         advance(work)
 
-    def here(*task: Any) -> T:
+    def here(*task: object) -> T:
         _worker.report = report
         try:
             return function(*task)
@@ -146,13 +145,15 @@ def run_tasks[T](
             executor = stack.enter_context(ThreadPoolExecutor(cores()))
         local = isinstance(executor, ThreadPoolExecutor)
         # Results wait in memory for their turn, so only so many tasks are under way.
-        window, waiting, pending = (4 * cores() if local else 256), deque(tasks), deque[Any]()
+        window, waiting, pending = (4 * cores() if local else 256), deque(tasks), deque[Future[T]]()
         try:
             while waiting or pending:
                 while waiting and len(pending) < window:
                     task = waiting.popleft()
-                    call = (here, *task) if local else (pickle.loads, _sealed(function, task))
-                    pending.append(executor.submit(*call))
+                    if local:
+                        pending.append(executor.submit(here, *task))
+                    else:
+                        pending.append(executor.submit(pickle.loads, _sealed(function, task)))
                 result = _awaited(pending[0])
                 pending.popleft()
                 advance(0 if local else 1)

@@ -1,64 +1,28 @@
 """Numbers in, an xarray Dataset out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from numbers import Integral
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
-from pytensor.graph.basic import Variable
 
 from pmpdae._kernels.linking import Stack
-from pmpdae._problem.arrays import Numbers, as_tensor
-from pmpdae._problem.checks import require_well_posed
-from pmpdae._problem.evaluation import evaluate, read_point
+from pmpdae._problem.arrays import Numbers, as_tensor, require_count
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
+from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme, mean_step, noise_scale
 from pmpdae._solver import paths
-from pmpdae._solver.inputs import as_sigma, grid_of, program_of, require_xi_shape
-from pmpdae._solver.paths import Array
+from pmpdae._solver.arguments import Point, Seed, at_point, entropy_of
+from pmpdae._solver.inputs import (
+    as_sigma,
+    grid_of,
+    joint_batch,
+    program_of,
+    require_suited,
+    require_xi_shape,
+)
 from pmpdae._solver.resources import progress, require_memory, run_tasks
-
-type Seed = int | np.random.Generator | np.random.RandomState | None
-type Point = Mapping[str, ArrayLike] | None
-
-
-def entropy_of(random_seed: Seed) -> int:
-    """One number from which each draw's own stream is derived."""
-    if isinstance(random_seed, np.random.RandomState):
-        return int(random_seed.randint(2**31))
-    try:
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"random_seed must be a non-negative integer or a Generator, but is {random_seed!r}."
-        ) from None
-
-
-def require_count(name: str, count: object, least: int) -> None:
-    if not isinstance(count, Integral) or isinstance(count, bool) or count < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, but is {count!r}.")
-
-
-def at_point(problem: PDAE, point: Point, *others: Variable) -> tuple[PDAE, list[Array]]:
-    """The problem with numbers in place of the model's variables, and the values of `others`."""
-    if point is not None and not hasattr(point, "items"):
-        raise TypeError(f"point must map names to values, but is {point!r:.60}.")
-    parts = parts_of(problem)
-    tensors, count = [*parts.tensors, *others], len(parts.tensors)
-    with paths.raising_failures():
-        values = evaluate(tensors, read_point(tensors, point))
-    for name, value in zip(("A", "M", "B", "f", "f", "u0"), values[1:7], strict=True):
-        if not np.isfinite(value).all() and (name != "f" or np.isnan(value).any()):
-            raise ValueError(
-                f"{name} holds NaN or inf at this point. Check the values it is given."
-            )
-    fixed = with_tensors(problem, values[:count])
-    changed = any(x.owner or x.name for x in (parts.M._values, parts.B._values))
-    require_well_posed(parts_of(fixed), matrices=changed)
-    return fixed, values[count:]
+from pmpdae._types import Array
 
 
 def _solve_block(
@@ -121,7 +85,7 @@ def solve(
     SolverError
         If a step fails.
     """
-    grid_of(problem, scheme, problem.t0 if isinstance(problem, PDAE) else 0)
+    require_suited(problem, scheme)
     if draws is not None:
         require_count("draws", draws, 1)
     given = [
@@ -131,7 +95,7 @@ def solve(
     ]
     problem, (when, level, *rest) = at_point(problem, point, *given)
     grid, n, count = grid_of(problem, scheme, when), problem.n, when.shape[-1]
-    batch, steps = _joint_batch(problem, when), int(grid.steps.data)
+    batch, steps = joint_batch(problem, when), int(grid.steps.data)
     unit = noise_scale(scheme) if level.any() or rest else 0.0
     as_sigma(level, steps, n)
     if rest:
@@ -171,17 +135,6 @@ def solve(
     variables = {"u": ((*dims, "state"), u), "multiplier": ((*dims, "constraint"), multiplier)}
     dataset = xr.Dataset(variables, coords, _described(scheme))
     return dataset if draws else dataset.isel(draw=0, drop=True)
-
-
-def _joint_batch(problem: PDAE, times: Array) -> tuple[int, ...]:
-    own = parts_of(problem).batch
-    try:
-        return np.broadcast_shapes(own, times.shape[:-1])
-    except ValueError:
-        raise ValueError(
-            f"times has shape {times.shape}, whose leading dimensions do not fit the problem's "
-            f"batch, {own}."
-        ) from None
 
 
 def time_coords(times: Array, dims: Sequence[str], batch: tuple[int, ...]) -> dict[str, object]:

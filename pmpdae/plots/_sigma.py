@@ -9,28 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.stats import gaussian_kde
 
-from pmpdae._solver.calibrate import Calibration
+from pmpdae._results.paths import result_paths, spread_over
+from pmpdae._results.trace import fixed_sigma, record_of, sigma_draws, sigma_prior
+from pmpdae._solver.calibrate import Calibration, curve_of, require_calibration
+from pmpdae._types import Floats
 from pmpdae.plots._fonts import supply_letters
-from pmpdae.plots._paths import result_paths, spread_over
 from pmpdae.plots._style import legend, literal, panels, styled
-from pmpdae.plots._trace import Floats, fixed_sigma, record_of, sigma_draws, sigma_prior
-
-
-def _require_calibration(calibration: object) -> None:
-    if not isinstance(calibration, Calibration):
-        raise TypeError(f"calibration must come from pmpdae.calibrate, but is {calibration!r:.60}.")
 
 
 def plot_calibration(
     calibration: Calibration, *, figure: Figure | SubFigure | None = None
 ) -> Figure:
     """log π(σ) within a factor of ten of σ*, and π(σ) near its peak. It runs a few ensembles."""
-    _require_calibration(calibration)
-    knots, values = calibration._curve()
-    curve, star = (
-        CubicSpline(knots, values - calibration.logp(calibration.sigma)),
-        calibration.sigma,
-    )
+    (knots, values, _), star = curve_of(calibration), calibration.sigma
+    curve = CubicSpline(knots, values - calibration.logp(star))
     wide = np.linspace(np.log(star / 10), min(np.log(star * 10), knots[-1]), 4001)
     peak = wide[curve(wide) > curve(wide).max() - 8]
 
@@ -57,7 +49,7 @@ def plot_spread(
 
     `states` and `coords` are as for `plot_trajectory`.
     """
-    _require_calibration(calibration)
+    require_calibration(calibration)
     spread, error = (
         result_paths(each.rename("u"), None) for each in (calibration.spread, calibration.indicator)
     )
@@ -98,7 +90,7 @@ def plot_sigma(
     if draws is None:
         raise ValueError(f"The trace has no draws of σ for '{record.name}'. Give σ a prior.")
     if calibration is not None:
-        _require_calibration(calibration)
+        require_calibration(calibration)
     star = calibration.sigma if calibration else record.sigma_star
     with styled():
         figure = draw_sigma(str(record.sigma), prior, draws, star, figure)

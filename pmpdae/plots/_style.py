@@ -12,7 +12,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from numpy.typing import NDArray
+
+from pmpdae._types import Floats
 
 INK = "0.15"
 STYLE: list[Any] = [
@@ -52,16 +53,7 @@ def panels(
     return figure.get_figure(root=True), axes[:count]
 
 
-def spans_decades(values: NDArray[np.float64]) -> bool:
-    """Whether they span two decades, with so many near zero that an even axis would hide them."""
-    values = np.unique(values[~np.isnan(values)])
-    positive = values[values > 0]
-    if positive.size < 4 or values[0] < 0:
-        return False
-    return bool(positive[-1] >= 100 * positive[0] and np.median(positive) < 0.12 * positive[-1])
-
-
-def time_axis(ax: Axes, times: NDArray[np.float64], logarithmic: bool) -> None:
+def time_axis(ax: Axes, times: Floats, logarithmic: bool) -> None:
     ax.set_xlabel("time")
     if logarithmic and (times <= 0).any():
         ax.set_xscale("symlog", linthresh=times[times > 0].min(initial=1.0), linscale=0.5)

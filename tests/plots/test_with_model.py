@@ -11,8 +11,8 @@ import pytest
 import pmpdae
 from pmpdae import plots
 from pmpdae._bayes.record import read_records
+from pmpdae._results.readings import readings_of
 from pmpdae.plots._fonts import foreign_letters
-from pmpdae.plots._readings import readings_of
 from tests.helpers import decay, decay_solution
 from tests.plots.test_plots import headless, line  # noqa: F401
 from tests.report.traces import QUICK, prior_as_posterior, section

@@ -8,7 +8,7 @@ from scipy import stats
 
 from pmpdae._report.misfit import examine
 from pmpdae._report.replicates import Replicates
-from pmpdae.plots._readings import Readings
+from pmpdae._results.readings import Readings
 
 
 def fitted(rng, count=40, sensors=2, *, spoil=None, memory=None, sample_sd=False):

@@ -67,10 +67,8 @@ def new_bordered(Z: Triplets, place: Indices, core: int, width: int) -> Bordered
     K = Band(core, width, storage[:first].reshape((core, height)), pivots, False, links)
     full = max(border - 1, 0)
     S = Band(border, full, empty_rows(border, 3 * full + 1), pivots[core:], False, empty_rows(3, 2))
-    R, reach = (
-        storage[first:second].reshape((border, core)),
-        storage[second:].reshape((border, core)),
-    )
+    R = storage[first:second].reshape((border, core))
+    reach = storage[second:].reshape((border, core))
     return Bordered(place, storage, targets, K, S, R, reach, zeros(Z.size))
 
 

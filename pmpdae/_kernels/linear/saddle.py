@@ -11,12 +11,7 @@ import math
 
 from pmpdae._kernels.linear.factors import Factors, factorize, new_factors, refactor, solve
 from pmpdae._kernels.linear.memory import empty_indices, zeros
-from pmpdae._kernels.linear.sparse import (
-    Sparse,
-    accumulate,
-    multiply,
-    multiply_transposed,
-)
+from pmpdae._kernels.linear.sparse import Sparse, accumulate, multiply, multiply_transposed
 from pmpdae._kernels.linear.triplets import Triplets, place_block
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
 from pmpdae._kernels.linking import (

@@ -1,13 +1,6 @@
 """Separate, lazy compilation for Numba. Only this folder touches its private interface."""
 
-from pmpdae._kernels.linking.arrays import (
-    Indices,
-    IntegerRows,
-    Integers,
-    Matrix,
-    Stack,
-    Vector,
-)
+from pmpdae._kernels.linking.arrays import Indices, IntegerRows, Integers, Matrix, Stack, Vector
 from pmpdae._kernels.linking.fingerprint import MACHINERY, fingerprint
 from pmpdae._kernels.linking.intrinsics import contiguous, flat, fma, on_stack, unborrowed
 from pmpdae._kernels.linking.jit import (

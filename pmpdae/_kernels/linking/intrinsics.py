@@ -1,11 +1,17 @@
 """The few things that kernels need from LLVM, and Numba does not offer."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.core.datamodel import default_manager, models
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_cast
+
+type Values = Sequence[ir.Value]
+type Codegen = Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]
+type Intrinsic = tuple[Signature, Codegen]
 
 
 class Borrowed(types.Array):
@@ -15,24 +21,24 @@ class Borrowed(types.Array):
     The owner is left behind, so the callee must not keep the array.
     """
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: types.Array) -> None:
         super().__init__(array.dtype, array.ndim, "C", name=f"borrowed({array})")
 
     @property
-    def mangling_args(self) -> tuple[str, list[Any]]:
+    def mangling_args(self) -> tuple[str, list[object]]:
         return "Borrowed", [self.dtype, self.ndim]
 
 
 class _BorrowedModel(models.ArrayModel):
-    def get_argument_type(self) -> Any:
+    def get_argument_type(self) -> tuple[ir.Type, ...]:
         data = self.get_model(self.get_field_position("data"))
         return data.get_value_type(), *[cgutils.intp_t] * self.fe_type.ndim
 
-    def as_argument(self, builder: Any, value: Any) -> Any:
+    def as_argument(self, builder: ir.IRBuilder, value: ir.Value) -> Values:
         shape = cgutils.unpack_tuple(builder, self.get(builder, value, "shape"))
         return self.get(builder, value, "data"), *shape
 
-    def from_argument(self, builder: Any, value: Any) -> Any:
+    def from_argument(self, builder: ir.IRBuilder, value: Values) -> ir.Value:
         data, *shape = value
         strides = [cgutils.intp_t(self.fe_type.dtype.bitwidth // 8)]
         for size in reversed(shape):
@@ -51,7 +57,9 @@ default_manager.register(Borrowed, _BorrowedModel)
 lower_cast(Borrowed, types.Array)(lambda context, builder, source, target, value: value)
 
 
-def _vector(context: Any, builder: Any, data: ir.Value, length: ir.Value) -> ir.Value:
+def _vector(
+    context: BaseContext, builder: ir.IRBuilder, data: ir.Value, length: ir.Value
+) -> ir.Value:
     array, width = context.make_array(types.float64[::1])(context, builder), cgutils.intp_t(8)
     context.populate_array(
         array, data=data, shape=[length], strides=[width], itemsize=width, meminfo=None
@@ -60,11 +68,13 @@ def _vector(context: Any, builder: Any, data: ir.Value, length: ir.Value) -> ir.
 
 
 @intrinsic(prefer_literal=True)
-def on_stack(typing_context: Any, size: Any) -> Any:
+def on_stack(typing_context: object, size: types.IntegerLiteral) -> Intrinsic:
     """An uninitialised vector of constant size, which lives until its kernel returns."""
     result = types.float64[::1]
 
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         data = cgutils.alloca_once(builder, ir.DoubleType(), size.literal_value)
         return _vector(context, builder, data, cgutils.intp_t(size.literal_value))
 
@@ -72,56 +82,64 @@ def on_stack(typing_context: Any, size: Any) -> Any:
 
 
 @intrinsic
-def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing_context: object, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
     """a b + c as one operation, which the compiler may not regroup with its neighbours."""
     double = ir.DoubleType()
 
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
         kind = ir.FunctionType(double, [double] * 3)
         function = builder.module.declare_intrinsic("llvm.fmuladd", [double], kind)
-        return builder.call(function, arguments)
+        return builder.call(function, values)
 
     return types.float64(*[types.float64] * 3), codegen
 
 
 @intrinsic
-def contiguous(typing_context: Any, arrays: Any) -> Any:
+def contiguous(typing_context: object, arrays: types.BaseTuple) -> Intrinsic:
     """A tuple of arrays as a kernel's signature has them: in C order, and not read-only."""
     result = types.Tuple.from_types([types.Array(x.dtype, x.ndim, "C") for x in arrays])
 
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, arguments[0])
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
+        items = cgutils.unpack_tuple(builder, values[0])
         for k, (kind, target) in enumerate(zip(arrays, result, strict=True)):
             if kind.layout == "C":
-                context.nrt.incref(builder, target, values[k])
+                context.nrt.incref(builder, target, items[k])
             else:
                 copy = context.get_function("array.copy", target(kind))
-                values[k] = copy(builder, [values[k]])
-        return context.make_tuple(builder, result, values)
+                items[k] = copy(builder, [items[k]])
+        return context.make_tuple(builder, result, items)
 
     return result(arrays), codegen
 
 
 @intrinsic
-def unborrowed(typing_context: Any, array: Any) -> Any:
+def unborrowed(typing_context: object, array: types.Array) -> Intrinsic:
     """The array under Numba's own type. PyTensor stores the types that its functions are called
     with, and a program without pmpdae must be able to read them."""
     result = types.Array(array.dtype, array.ndim, "C")
 
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        context.nrt.incref(builder, result, arguments[0])
-        return arguments[0]
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
+        context.nrt.incref(builder, result, values[0])
+        return values[0]
 
     return result(array), codegen
 
 
 @intrinsic
-def flat(typing_context: Any, matrix: Any) -> Any:
+def flat(typing_context: object, matrix: types.Array) -> Intrinsic:
     """A view of a matrix's rows as one vector, which must not outlive it."""
     result = types.float64[::1]
 
-    def codegen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = context.make_array(matrix)(context, builder, arguments[0])
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
+        rows = context.make_array(matrix)(context, builder, values[0])
         count = builder.mul(*cgutils.unpack_tuple(builder, rows.shape))
         return _vector(context, builder, rows.data, count)
 

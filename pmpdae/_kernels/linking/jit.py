@@ -28,14 +28,12 @@ from pmpdae._kernels.linking import store
 from pmpdae._kernels.linking.arrays import Integers, signature_of
 from pmpdae._kernels.linking.cells import WORD, Cells, call, call_through, interruptions
 from pmpdae._kernels.linking.fingerprint import fingerprint
-from pmpdae._kernels.linking.intrinsics import Borrowed
+from pmpdae._kernels.linking.intrinsics import Borrowed, Codegen
 
 # In a `sized_kernel`, the size that it is compiled for, or 0 in its general version.
 FIXED = 0
 
 _WRAPPED = -1  # in place of a size: the version that Python can call
-
-type Codegen = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
 
 
 def _borrowing(signature: Signature) -> Signature:

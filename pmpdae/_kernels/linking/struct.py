@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 
 from pmpdae._kernels.linking.arrays import numba_type
 from pmpdae._kernels.linking.fingerprint import MACHINERY
+from pmpdae._kernels.linking.intrinsics import Intrinsic, Values
 from pmpdae._kernels.linking.jit import expose
 
 HEADER_WORDS = 6  # of Numba's MemInfo, which a structure's fields follow in one block
@@ -119,10 +120,10 @@ def blank[T](cls: type[T]) -> Callable[[], T]:
 
 
 @intrinsic
-def missing(typing_context: object, structure: types.Type) -> tuple[Signature, Callable[..., Any]]:
+def missing(typing_context: object, structure: types.Type) -> Intrinsic:
     """Whether a field that holds a structure has never been set."""
 
-    def codegen(_: BaseContext, builder: ir.IRBuilder, __: Signature, values: Any) -> ir.Value:
+    def codegen(_: BaseContext, builder: ir.IRBuilder, __: Signature, values: Values) -> ir.Value:
         return cgutils.is_null(builder, builder.extract_value(values[0], 0))
 
     return types.boolean(structure), codegen

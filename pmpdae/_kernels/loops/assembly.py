@@ -53,11 +53,8 @@ def _new_system(
     system.matrices = Matrices(n, m, A, M, B, J, _section(structure, c.LAYOUT), layout, 0)
     system.colours = _section(structure, sections + 2)
     system.coloured = _section(structure, sections + 3)
-    system.routines, system.t0, system.typical_step = (
-        routines,
-        settings[c.T0],
-        settings[c.TYPICAL_STEP],
-    )
+    system.routines = routines
+    system.t0, system.typical_step = settings[c.T0], settings[c.TYPICAL_STEP]
     system.pace, system.index = settings[c.GOAL] != c.TO_REST, int(settings[c.INDEX])
     system.f_uses_state, system.f_is_local = settings[c.F_USES_STATE], settings[c.F_IS_LOCAL]
     system.plain = settings[c.IDENTITY_MASS] and m == 0
@@ -116,11 +113,8 @@ def _new_tape(run: Run, members: int) -> Tape:
         rows = max(rows, min(count * rows, RECORD_LIMIT // size + rows))
     elif settings[c.DEGREE] < 2:
         count = min(count, max(8, min(STRETCH // matrices.n, 2**14)))
-    states, nodes, log = (
-        empty_rows(count, matrices.n),
-        empty_rows(count, 2),
-        empty_rows(count + times.size, COLUMNS),
-    )
+    states = empty_rows(count, matrices.n)
+    nodes, log = empty_rows(count, 2), empty_rows(count + times.size, COLUMNS)
     return Tape(
         states, nodes, -1, log, 0, empty_rows(rows, size), 0, settings[c.TAPE_GIGABYTES] * 1e9 / 8
     )
@@ -136,21 +130,14 @@ def assemble(
     given: Batch,
     members: int,
 ) -> Run:
-    A, M = (
-        unpack_sparse(_section(structure, c.A_PATTERN)),
-        unpack_sparse(_section(structure, c.M_PATTERN)),
-    )
+    A = unpack_sparse(_section(structure, c.A_PATTERN))
+    M = unpack_sparse(_section(structure, c.M_PATTERN))
     B, counts = unpack_sparse(_section(structure, c.B_PATTERN)), integers[0]
-    system, run, n = (
-        _new_system(routines, settings, structure, c.F_SECTIONS, A, M, B),
-        _blank_run(),
-        M.rows,
-    )
+    system = _new_system(routines, settings, structure, c.F_SECTIONS, A, M, B)
+    run, n = _blank_run(), M.rows
     clocks, levels, field = counts[c.CLOCK_COUNT], counts[c.LEVEL_COUNT], counts[c.FIELD_COUNT]
-    system.captured, modes = (
-        _blank_captured(),
-        clocks + levels + field + (n + 1) * (system.index == 2),
-    )
+    system.captured = _blank_captured()
+    modes = clocks + levels + field + (n + 1) * (system.index == 2)
     system.captured.modes, system.captured.modes_bar = zeros(modes), zeros(modes)
     guards = zero_rows(6, counts[c.DENOMINATORS] + counts[c.BASES] + counts[c.TABLE_MARGINS])
     system.guards, run.guards, own = guards[:3], guards[3:], zero_rows(2 * HISTORY + 3, n)
@@ -204,8 +191,6 @@ def select(run: Run, b: int) -> None:
         matrices.version = run.algebra.matrices.version = matrices.version + 1
     captured, run.member = system.captured, b
     captured.parameters = given.parameters[b % len(given.parameters)]
-    captured.data, captured.integers = (
-        given.data[b % len(given.data)],
-        run.integers[b % len(run.integers)],
-    )
+    captured.data = given.data[b % len(given.data)]
+    captured.integers = run.integers[b % len(run.integers)]
     run.noise, run.noise_from = given.noise[b % len(given.noise)], 0

@@ -231,9 +231,7 @@ def move_on(run: Run, V: Vector) -> int:
     # keep doubling give it away sooner.
     previous, run.size = run.size, norm(V)
     surging = run.whole and run.size > 2 * max(run.growth, 1.0) * previous > 0
-    run.surges, run.growth = (
-        run.surges + 1 if surging else 0,
-        run.size / previous if previous > 0 else 1.0,
-    )
+    run.surges = run.surges + 1 if surging else 0
+    run.growth = run.size / previous if previous > 0 else 1.0
     suspect = run.surges >= 3 and run.growth > 1e3 and run.system.f_uses_state
     return BLOW_UP if not run.size < 1e150 or (suspect and run.settings[CONTROL] == EVEN) else OK

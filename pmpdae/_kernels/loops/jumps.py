@@ -160,11 +160,8 @@ def _follow(run: Run, row: int) -> int:
     """Let the levels follow what has changed since the state was `row`. A jump may carry the state
     over another event's threshold, which fires it, but never over its own."""
     watch, tape, count = run.levels, run.tape, run.levels.count
-    margins, modes, plain = (
-        watch.margins[START],
-        run.system.captured.modes,
-        count - run.directions.size,
-    )
+    margins = watch.margins[START]
+    modes, plain = run.system.captured.modes, count - run.directions.size
     for _ in range(MOST_ROUNDS if count else 0):
         evaluate(run.system, LEVELS, run.t, tape.states[tape.row], margins)
         entries, now = tape.entries, tape.row

@@ -17,9 +17,10 @@ from pmpdae._kernels.linking import (
     inline_kernel,
     kernel,
 )
+from pmpdae._kernels.loops.calls import prepare
 from pmpdae._kernels.loops.jumps import mark
 from pmpdae._kernels.loops.run import Run, pop
-from pmpdae._kernels.loops.stepping import prepare, take_step
+from pmpdae._kernels.loops.stepping import take_step
 from pmpdae._kernels.loops.tape import (
     BLENDED,
     BY_READING,

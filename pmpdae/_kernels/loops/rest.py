@@ -17,12 +17,8 @@ ROUNDING = 2e-14
 def is_at_rest(run: Run, u: Vector) -> bool:
     """Whether each force is within the rounding of its terms, at the states' largest sizes."""
     system, matrices, n = run.system, run.system.matrices, u.size
-    values, net, terms, x = (
-        zeros(matrices.J.indices.size),
-        run.vectors[0],
-        run.vectors[1][:n],
-        run.vectors[2],
-    )
+    values, net = zeros(matrices.J.indices.size), run.vectors[0]
+    terms, x = run.vectors[1][:n], run.vectors[2]
     net_force(system, run.t, u, net)
     clear(terms)
     if system.f_uses_state:

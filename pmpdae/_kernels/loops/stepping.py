@@ -1,67 +1,25 @@
-"""One step of the scheme from a state on the tape, with its share of the noise, and its pullback.
-
-Among the thousands of switches of a field, nearly every step has a crossing, and cutting it at
-each would make the cost quadratic. So the step is taken twice: the first time finds the share of
-it that each switch spends beyond its threshold, and the second blends the branches by that share.
-"""
+"""One step of the scheme from a state on the tape, with its share of the noise; its pullback."""
 
 import math
 
-from pmpdae._kernels.contract import (
-    BASES,
-    DENOMINATORS,
-    FIELD,
-    GUARDS,
-    PREPARE,
-    STEP,
-    STEP_PULLBACK,
-    TABLE_MARGINS,
-)
+from pmpdae._kernels.contract import BASES, DENOMINATORS, GUARDS, STEP, STEP_PULLBACK, TABLE_MARGINS
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
-from pmpdae._kernels.linking import Matrix, Vector, flat, indirect, inline_kernel, kernel
+from pmpdae._kernels.linking import Matrix, Vector, flat, inline_kernel, kernel
+from pmpdae._kernels.loops.blending import blended_pullback, blended_step
+from pmpdae._kernels.loops.calls import (
+    FIRST_PASS,
+    SHARE,
+    SHARE_BAR,
+    prepare,
+    repeat_step,
+    scheme_pullback,
+    scheme_step,
+)
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.loops.tape import BLENDED, INDEX, LENGTH, NOMINAL, RECORD, ROW, TIME, make_room
 from pmpdae._kernels.nonlinear.guards import DIP, POLE, leaves_domain, obstacle
 from pmpdae._kernels.status import OK, OUTSIDE_DOMAIN, OUTSIDE_TABLE, OVER_A_POLE
-from pmpdae._kernels.system import System, error_norm, evaluate, pull
-
-# Rows of run.vectors that a step owns.
-SHARE, SHARE_BAR, FIRST_PASS, FIRST_BAR = range(4, 8)
-
-
-@indirect
-def _prepare(cell: int, system: System, tau: float) -> int:
-    raise NotImplementedError
-
-
-@indirect
-def _step(
-    cell: int, system: System, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
-) -> int:
-    raise NotImplementedError
-
-
-@indirect
-def _pullback(
-    cell: int,
-    system: System,
-    t: float,
-    tau: float,
-    U: Vector,
-    e: Vector,
-    record: Matrix,
-    bar: Vector,
-    e_bar: Vector,
-) -> int:
-    raise NotImplementedError
-
-
-@inline_kernel
-def prepare(system: System, tau: float) -> int:
-    plan = system.plan
-    if tau != plan.tau:
-        plan.tau, plan.status = tau, _prepare(system.routines[PREPARE], system, tau)
-    return plan.status
+from pmpdae._kernels.system import System, error_norm, evaluate
 
 
 @kernel
@@ -85,77 +43,6 @@ def sketch(run: Run, fraction: float, out: Vector) -> None:
             out[k] += weight * (stage[k] - (1 - c) * U[k] - c * V[k])
 
 
-@kernel
-def _blend(run: Run, t: float, tau: float, U: Vector, V: Vector) -> bool:
-    """Give the field's modes their mean over the step. Rows 0 to 2 keep what that came from."""
-    field, system, count, found = run.field, run.system, run.field.count, False
-    before, after, old = field.margins[0], field.margins[1], field.margins[2][:count]
-    modes = system.captured.modes[field.first :][:count]
-    evaluate(system, FIELD, t, U, before)
-    evaluate(system, FIELD, t + tau, V, after)
-    assign(1.0, modes, old)
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            i, found = j % count, True
-            modes[i] += (after[2 * count + i] - old[i]) * after[j] / (after[j] - before[j])
-    return found
-
-
-@kernel
-def _unblend(run: Run) -> None:
-    field = run.field
-    assign(1.0, field.margins[2][: field.count], run.system.captured.modes[field.first :])
-
-
-@kernel
-def _doubt(run: Run, end: float, U: Vector, V: Vector, stage: Vector) -> float:
-    """The share of a blend's effect that may be wrong. It is right for a straight path that
-    crosses one threshold, and is not driven back over it."""
-    field, system, count, n = run.field, run.system, run.field.count, U.size
-    before, after, old, final = (
-        field.margins[0],
-        field.margins[1],
-        field.margins[2],
-        field.margins[3],
-    )
-    c, modes, bend, move = system.plan.inner[1], system.captured.modes[field.first :], 0.0, 1e-300
-    for k in range(n):
-        bend, move = bend + abs(stage[k] - (1 - c) * U[k] - c * V[k]), move + abs(V[k] - U[k])
-    for i in range(n, count):
-        for j in range(i % n, i, n):
-            one, other = abs(modes[i] - old[i]), abs(modes[j] - old[j])
-            if min(one, other, abs(one - other)) > 1e-9:
-                return 1.0
-    doubt = 4 * bend / move
-    _unblend(run)
-    evaluate(system, FIELD, end, V, final)
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            doubt = max(doubt, final[j] / (before[j] - after[j]))
-    return min(doubt, 1.0)
-
-
-@kernel
-def _step_again(
-    run: Run, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
-) -> int:
-    system, first = run.system, run.vectors[FIRST_PASS]
-    assign(1.0, V, first)
-    run.blended = _blend(run, t, tau, U, V)
-    if not run.blended:
-        return OK
-    status = _step(system.routines[STEP], system, t, tau, U, e, V, record)
-    if system.rtol and status == OK:
-        doubt = _doubt(run, t + tau, U, V, record[1])
-        add(-1.0, V, first)
-        # The gradient errs by the doubt itself, however few of the states have crossed.
-        effect = error_norm(system, first, U, V)
-        spread = min(doubt / system.rtol**0.4, effect) ** system.plan.error_order
-        system.error = max(system.error, doubt * effect, spread)
-    _unblend(run)
-    return status
-
-
 @inline_kernel
 def _share_noise(run: Run, k: int, share: float) -> int:
     """Put a piece's share of step k's noise into the row SHARE, and return its length."""
@@ -175,9 +62,9 @@ def take_step(run: Run, row: int, t: float, tau: float, into: Vector) -> int:
     U, V = tape.states[row], into if into.size else tape.states[row + 1]
     e = run.vectors[SHARE][: _share_noise(run, run.k, tau / run.nominal)]
     record = tape.records[tape.used : tape.used + system.plan.record_rows]
-    status = _step(system.routines[STEP], system, t, tau, U, e, V, record)
+    status = scheme_step(system.routines[STEP], system, t, tau, U, e, V, record)
     if run.field.count and status == OK:
-        return _step_again(run, t, tau, U, e, V, record)
+        return blended_step(run, t, tau, U, e, V, record)
     return status
 
 
@@ -205,54 +92,6 @@ def inspect(run: Run, t: float, tau: float, U: Vector, V: Vector) -> int:
 
 
 @kernel
-def _repeat(run: Run, t: float, tau: float, U: Vector, e: Vector, record: Matrix) -> int:
-    """Take a step again for its record, into the row FIRST_PASS."""
-    system, rtol, V = run.system, run.system.rtol, run.vectors[FIRST_PASS][: U.size]
-    system.known, system.rtol = 0, 0.0
-    clear(flat(system.history[: len(system.history) // 2]))
-    status = _step(system.routines[STEP], system, t, tau, U, e, V, record)
-    system.rtol = rtol
-    return status
-
-
-@kernel
-def _blended_pullback(
-    run: Run, t: float, tau: float, U: Vector, e: Vector, record: Matrix, bar: Vector, e_bar: Vector
-) -> int:
-    """`record` is room for two."""
-    system, field, count, rows = run.system, run.field, run.field.count, len(record) // 2
-    cell, V, V_bar = (
-        system.routines[STEP_PULLBACK],
-        run.vectors[FIRST_PASS][: U.size],
-        run.vectors[FIRST_BAR][: U.size],
-    )
-    before, after, old = field.margins[0], field.margins[1], field.margins[2]
-    before_bar, after_bar, modes_bar = field.margins[3], field.margins[4], system.captured.modes_bar
-    status = _repeat(run, t, tau, U, e, record[:rows])
-    assign(1.0, V, V_bar)
-    clear(modes_bar)
-    _blend(run, t, tau, U, V)
-    status = max(status, _repeat(run, t, tau, U, e, record[rows:]))
-    status = max(status, _pullback(cell, system, t, tau, U, e, record[rows:], bar, e_bar))
-    _unblend(run)
-    clear(flat(field.margins[3:5]))
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            i = j % count
-            weight = modes_bar[field.first + i] * (after[2 * count + i] - old[i])
-            weight /= (after[j] - before[j]) ** 2
-            before_bar[j], after_bar[j] = weight * after[j], -weight * before[j]
-    assign(1.0, V_bar, V)
-    clear(V_bar)
-    end_bar = pull(system, FIELD + 1, t + tau, V, after_bar, V_bar)
-    start_bar = pull(system, FIELD + 1, t, U, before_bar, bar)
-    system.t_bar, system.tau_bar = system.t_bar + start_bar + end_bar, system.tau_bar + end_bar
-    status = max(status, _pullback(cell, system, t, tau, U, e, record[:rows], V_bar, e_bar))
-    add(1.0, V_bar, bar)
-    return status
-
-
-@kernel
 def step_pullback(run: Run, entry: Vector, bar: Vector, noise_bar: Matrix) -> int:
     """Turn the cotangent of a step's end into that of its start, and set t_bar and tau_bar."""
     system, tape, t, tau = run.system, run.tape, entry[TIME], entry[LENGTH]
@@ -268,9 +107,11 @@ def step_pullback(run: Run, entry: Vector, bar: Vector, noise_bar: Matrix) -> in
         clear(e_bar)
     system.t_bar = system.tau_bar = 0.0
     if place == BLENDED:
-        status = _blended_pullback(run, t, tau, U, e, record, bar, e_bar)
-    elif status == OK and (place >= 0 or _repeat(run, t, tau, U, e, record) == OK):
-        status = _pullback(system.routines[STEP_PULLBACK], system, t, tau, U, e, record, bar, e_bar)
+        status = blended_pullback(run, t, tau, U, e, record, bar, e_bar)
+    elif status == OK and (place >= 0 or repeat_step(run, t, tau, U, e, record) == OK):
+        status = scheme_pullback(
+            system.routines[STEP_PULLBACK], system, t, tau, U, e, record, bar, e_bar
+        )
     else:
         bar[0] = math.nan
     if noise_bar.size:

@@ -20,6 +20,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.tracing import entries, translation
+from pmpdae._problem.tracing.ufuncs import UFUNCS
 from pmpdae._problem.tracing.watch import as_user, current, watching
 
 _ARITHMETIC = {
@@ -133,8 +134,8 @@ class _Symbol(_Guarded):
         out = options.get("out")
         if isinstance(out, tuple) and any(getattr(x, "dtype", None) != np.object_ for x in out):
             raise TypeError("An array cannot be changed in place to a symbol. Write x = x + y.")
-        if method == "__call__" and ufunc in translation.UFUNCS and not options:
-            return translation.UFUNCS[ufunc](*operands)
+        if method == "__call__" and ufunc in UFUNCS and not options:
+            return UFUNCS[ufunc](*operands)
         result = translation.on_entries(getattr(ufunc, method), operands, options)
         return out[0] if isinstance(out, tuple) else result
 
@@ -241,7 +242,7 @@ def _operator(name: str, ufunc: np.ufunc, reflected: bool = False) -> Callable[.
         x, y = self, entries.as_operand(other)
         if ufunc is np.add and _instruction(sys._getframe(1)) != "BINARY_OP":
             x = x.astype("int64") if x.dtype == "bool" else x  # np.sum counts, where + means `or`
-        return translation.UFUNCS[ufunc](*((y, x) if reflected else (x, y)))
+        return UFUNCS[ufunc](*((y, x) if reflected else (x, y)))
 
     return method
 

@@ -6,12 +6,11 @@ goes to NumPy's own code, so these tables decide how small a graph is, and never
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy.special
 from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
@@ -19,98 +18,10 @@ from pytensor.tensor import TensorVariable
 from pmpdae._problem.arrays import is_symbolic
 from pmpdae._problem.table import interpolate
 from pmpdae._problem.tracing.entries import as_operand, holds_scalars, known_shape, take_apart
+from pmpdae._problem.tracing.ufuncs import Translation, as_real, as_truth, widened
 from pmpdae._problem.tracing.watch import as_user, current, variables_in
 
 type Axis = int | tuple[int, ...] | None
-type Translation = Callable[..., object]
-
-
-def widened(value: object) -> TensorVariable:
-    """In 64 bits, unless boolean: PyTensor gives `pt.switch(c, 100, 0)` a type that overflows."""
-    x = as_operand(value)
-    return x.astype({"i": "int64", "f": "float64"}.get(np.dtype(x.dtype).kind, x.dtype))
-
-
-def _real(value: object) -> TensorVariable:
-    x = as_operand(value)
-    return x if x.dtype.startswith("complex") else x.astype("float64")
-
-
-def _truth(value: object) -> TensorVariable:
-    x = as_operand(value)
-    return x if x.dtype == "bool" else pt.neq(x, 0)
-
-
-def _reciprocal(x: TensorVariable) -> TensorVariable:
-    if x.dtype != "float64":
-        raise TypeError("np.reciprocal truncates whole numbers. Use 1 / x.")
-    return pt.reciprocal(x)
-
-
-def _on(read: Callable[[object], TensorVariable], function: Translation) -> Translation:
-    return lambda *operands: function(*map(read, operands))
-
-
-_SAME_NAME = """
-    sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh exp exp2 expm1
-    log log2 log10 log1p logaddexp sqrt deg2rad rad2deg floor ceil trunc isnan isinf
-"""
-_OF_REALS: dict[np.ufunc, Translation] = {
-    **{getattr(np, name): getattr(pt, name) for name in _SAME_NAME.split()},
-    **{getattr(scipy.special, x): getattr(pt, x) for x in ("erf", "erfc", "gamma", "gammaln")},
-    scipy.special.expit: pt.sigmoid,
-    np.divide: pt.true_div,
-    np.float_power: pt.pow,
-    np.fabs: pt.abs,
-    np.radians: pt.deg2rad,
-    np.degrees: pt.rad2deg,
-    np.rint: pt.round_half_to_even,
-    np.cbrt: lambda x: pt.sign(x) * pt.abs(x) ** (1 / 3),
-    np.hypot: lambda x, y: pt.sqrt(x**2 + y**2),
-    np.heaviside: lambda x, at_zero: pt.switch(x > 0, 1.0, pt.switch(x < 0, 0.0, at_zero)),
-    np.isfinite: lambda x: ~(pt.isnan(x) | pt.isinf(x)),
-    np.fmax: lambda x, y: pt.switch(pt.isnan(y) | (x >= y), x, y),
-    np.fmin: lambda x, y: pt.switch(pt.isnan(y) | (x <= y), x, y),
-}
-_OF_NUMBERS: dict[np.ufunc, Translation] = {
-    np.add: pt.add,
-    np.subtract: pt.sub,
-    np.multiply: pt.mul,
-    np.power: pt.pow,
-    np.floor_divide: pt.floor_div,
-    np.remainder: pt.mod,
-    np.divmod: pt.divmod,
-    np.matmul: pt.matmul,
-    np.negative: pt.neg,
-    np.positive: pt.identity,
-    np.absolute: pt.abs,
-    np.sign: pt.sign,
-    np.reciprocal: _reciprocal,
-    np.square: pt.sqr,
-    np.maximum: pt.maximum,
-    np.minimum: pt.minimum,
-    np.equal: pt.eq,
-    np.not_equal: pt.neq,
-    np.less: pt.lt,
-    np.less_equal: pt.le,
-    np.greater: pt.gt,
-    np.greater_equal: pt.ge,
-    np.bitwise_and: pt.and_,
-    np.bitwise_or: pt.or_,
-    np.bitwise_xor: pt.xor,
-    np.invert: pt.invert,
-}
-_OF_TRUTHS: dict[np.ufunc, Translation] = {
-    np.logical_and: pt.and_,
-    np.logical_or: pt.or_,
-    np.logical_xor: pt.xor,
-    np.logical_not: pt.invert,
-}
-UFUNCS = {
-    ufunc: _on(read, function)
-    for read, table in ((_real, _OF_REALS), (widened, _OF_NUMBERS), (_truth, _OF_TRUTHS))
-    for ufunc, function in table.items()
-}
 
 
 def _reduction(function: Translation, read: Translation = widened) -> Translation:
@@ -123,13 +34,13 @@ def _reduction(function: Translation, read: Translation = widened) -> Translatio
 def _mean(x: TensorVariable, axis: Axis, keepdims: bool, ddof: float = 0) -> TensorVariable:
     axes = np.arange(x.ndim) if axis is None else np.atleast_1d(axis)
     count = math.prod(x.type.shape[k] or x.shape[k] for k in axes.tolist())
-    return x.sum(axis, keepdims=keepdims) / _real(count - ddof)
+    return x.sum(axis, keepdims=keepdims) / as_real(count - ddof)
 
 
 def _variance(
     a: object, axis: Axis = None, *, ddof: float = 0, keepdims: bool = False
 ) -> TensorVariable:
-    x = _real(a)
+    x = as_real(a)
     return _mean((x - _mean(x, axis, True)) ** 2, axis, keepdims, ddof)
 
 
@@ -148,11 +59,11 @@ def _mean_of_known(x: TensorVariable, axis: Axis, keepdims: bool) -> TensorVaria
 
 
 def _norm(x: object, ord: float | None = None, axis: Axis = None) -> object:
-    size = pt.abs(_real(x))
+    size = pt.abs(as_real(x))
     if ord is not None and not (size.ndim == 1 or isinstance(axis, int)):
         return NotImplemented
     if ord is None or ord == 2:
-        return pt.sqrt((_real(x) ** 2).sum(axis))
+        return pt.sqrt((as_real(x) ** 2).sum(axis))
     if ord == np.inf:
         return size.max(axis)
     return (size**ord).sum(axis) ** (1 / ord) if ord > 0 else NotImplemented
@@ -166,7 +77,7 @@ def _clip(a: object, a_min: object = None, a_max: object = None, **named: object
 
 def _round(a: object, decimals: int = 0) -> TensorVariable:
     scale = np.float64(10) ** decimals
-    return pt.round_half_to_even(_real(a) * scale) / scale
+    return pt.round_half_to_even(as_real(a) * scale) / scale
 
 
 def _select(
@@ -174,7 +85,7 @@ def _select(
 ) -> object:
     result = widened(default)
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        result = pt.switch(_truth(condition), widened(choice), result)
+        result = pt.switch(as_truth(condition), widened(choice), result)
     return result
 
 
@@ -206,17 +117,17 @@ def _diff(a: object, n: int = 1, axis: int = -1, **ends: object) -> object:
 
 
 def _gradient(f: object, step: ArrayLike = 1.0) -> object:
-    x, h = _real(f), _real(step)
+    x, h = as_real(f), as_real(step)
     if x.ndim != 1 or h.ndim:
         return NotImplemented
     return pt.concatenate([x[1:2] - x[:1], (x[2:] - x[:-2]) / 2, x[-1:] - x[-2:-1]]) / h
 
 
 def _interp(x: object, xp: object, fp: object, left: object = None, right: object = None) -> object:
-    at, knots = _real(x), _real(xp)
-    value = interpolate(knots, _real(fp))(pt.minimum(pt.maximum(at, knots[0]), knots[-1]))
-    value = value if left is None else pt.switch(at < knots[0], _real(left), value)
-    return value if right is None else pt.switch(at > knots[-1], _real(right), value)
+    at, knots = as_real(x), as_real(xp)
+    value = interpolate(knots, as_real(fp))(pt.minimum(pt.maximum(at, knots[0]), knots[-1]))
+    value = value if left is None else pt.switch(at < knots[0], as_real(left), value)
+    return value if right is None else pt.switch(at > knots[-1], as_real(right), value)
 
 
 def _polyval(p: object, x: object) -> TensorVariable:
@@ -228,7 +139,7 @@ class _Reals(np.ndarray):
     """An array of objects that, like one of floats, stores a truth value as a number."""
 
     def __setitem__(self, index: object, value: object) -> None:
-        value = _real(value) if isinstance(value, Variable) else value
+        value = as_real(value) if isinstance(value, Variable) else value
         current().adopt(variables_in([value]))
         as_user(super().__setitem__, index, value)
 
@@ -276,17 +187,17 @@ FUNCTIONS: dict[Translation, Translation] = {
     np.min: _reduction(pt.min),
     np.amin: _reduction(pt.min),
     np.ptp: _reduction(lambda x, **along: x.max(**along) - x.min(**along)),
-    np.any: _reduction(pt.any, _truth),
-    np.all: _reduction(pt.all, _truth),
-    np.count_nonzero: _reduction(pt.sum, _truth),
-    np.mean: _reduction(_mean, _real),
-    np.nansum: _reduction(_sum_of_known, _real),
-    np.nanmean: _reduction(_mean_of_known, _real),
+    np.any: _reduction(pt.any, as_truth),
+    np.all: _reduction(pt.all, as_truth),
+    np.count_nonzero: _reduction(pt.sum, as_truth),
+    np.mean: _reduction(_mean, as_real),
+    np.nansum: _reduction(_sum_of_known, as_real),
+    np.nanmean: _reduction(_mean_of_known, as_real),
     np.var: _variance,
     np.std: _deviation,
     np.linalg.norm: _norm,
     np.cumsum: lambda a, axis=None: pt.cumsum(widened(a) + np.int64(0), axis),
-    np.where: lambda c, x, y, /: pt.switch(_truth(c), widened(x), widened(y)),
+    np.where: lambda c, x, y, /: pt.switch(as_truth(c), widened(x), widened(y)),
     np.select: _select,
     np.clip: _clip,
     np.round: _round,

@@ -6,10 +6,10 @@ import arviz_plots
 import numpy as np
 import xarray as xr
 
+from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._report.blocks import (
     MOST_SOLVES,
     MOST_TILES,
-    SAMPLES,
     Block,
     Finding,
     Table,
@@ -22,8 +22,8 @@ from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.misfit import Fault, Misfit
 from pmpdae._report.summary import CI_PROB
 from pmpdae._report.topics.solver_error import absorbed, sampled_sigmas
-from pmpdae.plots._paths import spread_over
-from pmpdae.plots._style import INK, literal, spans_decades, time_axis
+from pmpdae._results.paths import spans_decades, spread_over
+from pmpdae.plots._style import INK, literal, time_axis
 
 MOST_READINGS = 150
 
@@ -172,7 +172,7 @@ def _arviz_tiles(misfit: Misfit) -> Iterator[Block]:
     name, order = readings.name, np.lexsort((readings.time, readings.member, readings.sensor))
     some = order[spread_over(order.size, MOST_READINGS)]
     groups = {
-        "posterior_predictive": ([*SAMPLES, "reading"], data.draws[None, :, some]),
+        "posterior_predictive": ([*SAMPLE_DIMS, "reading"], data.draws[None, :, some]),
         "observed_data": (["reading"], readings.values[some]),
     }
     bar, mark = {"width": min(3, 150 / some.size)}, {"size": min(20, 600 / some.size)}
@@ -181,7 +181,7 @@ def _arviz_tiles(misfit: Misfit) -> Iterator[Block]:
         xr.DataTree.from_dict({key: xr.Dataset({"x": value}) for key, value in groups.items()}),
         f"Predictive intervals of {name}",
         {"title": literal(name, 16) + ", predicted", "xlabel": "reading", "ylabel": ""},
-        sample_dims=SAMPLES,
+        sample_dims=list(SAMPLE_DIMS),
         ci_probs=(0.5, CI_PROB),
         ci_kind="eti",
         visuals={"trunk": bar, "twig": bar, "observed_markers": mark, "prediction_markers": False},

@@ -8,23 +8,13 @@ import arviz_plots
 import numpy as np
 import xarray as xr
 
-from pmpdae._report.blocks import (
-    SAMPLES,
-    Block,
-    Finding,
-    Level,
-    Table,
-    arviz_tile,
-    listed,
-    number,
-)
+from pmpdae._bayes.names import SAMPLE_DIMS
+from pmpdae._report.blocks import Block, Finding, Level, Table, arviz_tile, listed, number
 from pmpdae._report.evidence import Evidence, Missing
 from pmpdae._report.information import OPEN, Combination, Parameter, combinations, entangled
-from pmpdae.plots._paths import spread_over
+from pmpdae._results.paths import spread_over
+from pmpdae._types import Floats
 from pmpdae.plots._style import literal
-from pmpdae.plots._trace import (
-    Floats,
-)
 
 MOST_PARAMETERS = 12
 NO_PRIOR = (
@@ -104,7 +94,7 @@ def _density_tile(parameter: Parameter) -> Block:
     # A long tail of the prior would stretch the grid of the density estimate.
     groups = {key: x[np.abs(x - (low + high) / 2) <= 2 * (high - low)] for key, x in groups.items()}
     data = {
-        key: xr.Dataset({"x": (SAMPLES, x[None])}, {"chain": [0], "draw": range(x.size)})
+        key: xr.Dataset({"x": (SAMPLE_DIMS, x[None])}, {"chain": [0], "draw": range(x.size)})
         for key, x in groups.items()
     }
     tree, alt = xr.DataTree.from_dict(data), f"Posterior of {parameter.name}"
@@ -113,14 +103,14 @@ def _density_tile(parameter: Parameter) -> Block:
             ["credible_interval", "point_estimate", "point_estimate_text"], False
         )
         return arviz_tile(
-            arviz_plots.plot_dist, tree, alt, labels, sample_dims=SAMPLES, visuals=visuals
+            arviz_plots.plot_dist, tree, alt, labels, sample_dims=list(SAMPLE_DIMS), visuals=visuals
         )
     return arviz_tile(
         arviz_plots.plot_prior_posterior,
         tree,
         f"{alt}, and its prior",
         labels,
-        sample_dims=SAMPLES,
+        sample_dims=list(SAMPLE_DIMS),
         kind="kde",
         color=["0.6", "C0"],
         legend=False,
@@ -133,7 +123,7 @@ def _pair_tile(one: Parameter, other: Parameter, correlation: float) -> Block:
     for axis, each in ("x", one), ("y", other):
         values = each.posterior[some]
         log = each.positive and bool(values.max() > 10 * values.min())
-        draws[axis] = SAMPLES, (np.log10(values) if log else values)[None]
+        draws[axis] = SAMPLE_DIMS, (np.log10(values) if log else values)[None]
         labels[f"{axis}label"] = literal(each.name, 24)
         if log:
             labels |= _decades(axis, *np.log10([values.min(), values.max()]))
@@ -142,7 +132,7 @@ def _pair_tile(one: Parameter, other: Parameter, correlation: float) -> Block:
         xr.DataTree.from_dict({"posterior": xr.Dataset(draws)}),
         f"{other.name} against {one.name}",
         labels | {"title": f"rank correlation {correlation:.2f}".replace("-", "−")},
-        sample_dims=SAMPLES,
+        sample_dims=list(SAMPLE_DIMS),
         focus_var="y",
         var_names=["x"],
         visuals={"scatter": {"size": 6, "alpha": 0.4}, "divergence": False},

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._report.blocks import (
     MOST_ROWS,
     MOST_TILES,
-    SAMPLES,
     Block,
     Finding,
     Gap,
@@ -165,10 +165,14 @@ def ranks(evidence: Evidence) -> Iterator[Block]:
     usable = usable[~(usable["latent"] & usable.duplicated("variable"))]
     for k, name in usable["name"].head(MOST_TILES).items():
         chains = as_chains(draws[:, :: max(1, draws.shape[1] // 1000), k])
-        data = xr.Dataset({"x": (SAMPLES, chains)}, {"chain": range(len(chains))})
+        data = xr.Dataset({"x": (SAMPLE_DIMS, chains)}, {"chain": range(len(chains))})
         labels = {"title": literal(name, 30), "xlabel": "fractional rank"}
         yield arviz_tile(
-            arviz_plots.plot_rank, data, f"Rank plot of {name}", labels, sample_dims=SAMPLES
+            arviz_plots.plot_rank,
+            data,
+            f"Rank plot of {name}",
+            labels,
+            sample_dims=list(SAMPLE_DIMS),
         )
 
 
@@ -176,7 +180,7 @@ def energy(evidence: Evidence) -> Iterator[Block]:
     stats = evidence.group("sample_stats")
     if "energy" not in stats:
         raise Missing("The trace has no energies. Only Hamiltonian samplers such as NUTS have any.")
-    bfmi = array_stats.bfmi(stats["energy"].transpose(*SAMPLES).values)
+    bfmi = array_stats.bfmi(stats["energy"].transpose(*SAMPLE_DIMS).values)
     yield f"The lowest BFMI of a chain is {bfmi.min():.2f}. " + (
         "Below 0.3, the sampler explores the tails poorly: reparametrise, or tighten the priors."
         if bfmi.min() < 0.3
@@ -189,5 +193,5 @@ def energy(evidence: Evidence) -> Iterator[Block]:
         "Energy plot",
         {"title": "Energy"},
         show_bfmi=False,
-        sample_dims=SAMPLES,
+        sample_dims=list(SAMPLE_DIMS),
     )

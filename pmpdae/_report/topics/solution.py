@@ -7,26 +7,15 @@ from contextlib import suppress
 import numpy as np
 
 from pmpdae._bayes.record import Record
-from pmpdae._report.blocks import (
-    MOST_SOLVES,
-    MOST_TILES,
-    Block,
-    Gap,
-    listed,
-    picture,
-    tile,
-)
+from pmpdae._report.blocks import MOST_SOLVES, MOST_TILES, Block, Gap, listed, picture, tile
 from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.summary import CI_PROB
-from pmpdae.plots._between import curves_of
-from pmpdae.plots._paths import Paths, spread_over, stored_paths
-from pmpdae.plots._readings import readings_of
-from pmpdae.plots._style import spans_decades
-from pmpdae.plots._trace import (
-    FORECAST,
-    holds_forecast,
-)
-from pmpdae.plots._trajectory import draw_map, draw_panel
+from pmpdae._results.between import curves_of
+from pmpdae._results.paths import Paths, spans_decades, spread_over, stored_paths
+from pmpdae._results.readings import readings_of
+from pmpdae._results.trace import FORECAST, holds_forecast
+from pmpdae.plots._curves import draw_panel
+from pmpdae.plots._maps import draw_map
 
 
 def _tiles(paths: Paths, lead: str, logarithmic: bool, most: int = MOST_TILES) -> Iterator[Block]:

@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from pmpdae._bayes.names import entry_name
 from pmpdae._bayes.record import Record
 from pmpdae._report.blocks import (
     MOST_ROWS,
@@ -19,19 +20,12 @@ from pmpdae._report.blocks import (
     tile,
 )
 from pmpdae._report.evidence import Evidence, reason
-from pmpdae.plots._between import steps_of
-from pmpdae.plots._paths import entry_name
+from pmpdae._results.between import steps_of
+from pmpdae._results.paths import spans_decades
+from pmpdae._results.trace import as_rows, fitted_times, fixed_sigma, sigma_draws, sigma_prior
+from pmpdae._types import Floats
+from pmpdae.plots._curves import draw_steps
 from pmpdae.plots._sigma import draw_sigma
-from pmpdae.plots._style import spans_decades
-from pmpdae.plots._trace import (
-    Floats,
-    as_rows,
-    fitted_times,
-    fixed_sigma,
-    sigma_draws,
-    sigma_prior,
-)
-from pmpdae.plots._trajectory import draw_steps
 
 
 def step(evidence: Evidence) -> Finding:

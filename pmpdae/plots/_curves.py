@@ -1,8 +1,6 @@
-"""States over time, as curves and as maps."""
+"""States over time, as curves with their bands, readings and events."""
 
-import itertools
 from collections.abc import Mapping
-from typing import Literal, get_args
 
 import numpy as np
 import pymc as pm
@@ -12,62 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
-from pmpdae._bayes.posterior import model_of
-from pmpdae.plots._between import curves_of, steps_of
+from pmpdae._results.paths import Member, Paths, Source, spread_over, stored_paths
+from pmpdae._results.trace import record_of
+from pmpdae._types import Floats
 from pmpdae.plots._fonts import supply_letters
-from pmpdae.plots._paths import Member, Paths, Source, result_paths, spread_over, stored_paths
-from pmpdae.plots._style import INK, legend, literal, panels, spans_decades, styled, time_axis
-from pmpdae.plots._trace import FORECAST, Floats, holds_forecast, record_of
-
-type Scale = Literal["linear", "log"] | None
-type Show = Literal["fitted", "states", "multiplier", "forces", "steps"]
-
-_PIXELS = 1000  # a map has no use for more cells along an axis
-_NO_MODEL = "Straight lines join the fitted times. Pass model= for the solution between them."
-
-
-def _paths(
-    source: Source,
-    name: str | None,
-    group: str,
-    model: pm.Model | None,
-    show: str,
-    time_scale: Scale,
-) -> tuple[Paths, bool, str | None]:
-    """The paths, whether time is logarithmic, and what the picture lacks."""
-    if time_scale not in (None, "linear", "log"):
-        raise ValueError(f"time_scale must be 'linear', 'log' or None, but is {time_scale!r}.")
-    if show not in (choices := get_args(Show.__value__)):
-        raise ValueError(f"show must be one of {choices}, but is {show!r}.")
-    if not isinstance(source, xr.DataTree):
-        if show in ("forces", "steps"):
-            raise ValueError(f"A result holds no {show}. Plot a trace, with its model.")
-        paths = result_paths(source, name or ("multiplier" if show == "multiplier" else "u"))
-        return paths, time_scale == "log" if time_scale else spans_decades(paths.times), None
-
-    record = record_of(source, name)
-    paths = stored_paths(source, record, model and model_of(model, "A plot"), group)
-    logarithmic = time_scale == "log" if time_scale else spans_decades(paths.times)
-    if show == "steps":
-        return steps_of(source, record, model), logarithmic, None
-    if show == "multiplier" and not (record.m or record.index):
-        raise ValueError(f"'{record.name}' has no constraint, and so no multiplier.")
-    if model is not None and group == "posterior":
-        if found := getattr(curves_of(source, record, model, logarithmic), show):
-            return found, logarithmic, None
-        raise ValueError(
-            f"'{record.name}' has no {show} to show. Those of algebraic equations are among the "
-            "states, unless it is a models.mechanism whose members share their constraints."
-        )
-    if show != "fitted" and (show, record.kind) != ("states", "Trajectory"):
-        raise ValueError(
-            f"A trace does not hold the {show} of '{record.name}'. Pass model=, and its posterior "
-            "is solved again."
-        )
-    if holds_forecast(source, record):
-        return paths, logarithmic, f"The readings are left out. {FORECAST}"
-    coarse = group == "posterior" and 1 < paths.times.shape[-1] < 50
-    return paths, logarithmic, _NO_MODEL if coarse else None
+from pmpdae.plots._source import Scale, Show, chosen_paths
+from pmpdae.plots._style import INK, legend, literal, panels, styled, time_axis
 
 
 def draw_panel(
@@ -170,7 +118,7 @@ def plot_trajectory(
     mass = rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
     if not 0 <= mass <= 1:
         raise ValueError(f"ci_prob must be between 0 and 1, but is {ci_prob}.")
-    found, logarithmic, lack = _paths(source, name, group, model, show, time_scale)
+    found, logarithmic, lack = chosen_paths(source, name, group, model, show, time_scale)
     found = found.solved()
     places = found.places(states, coords)
     given: list[tuple[Floats, Floats] | None] = [None] * len(places)
@@ -215,82 +163,3 @@ def _by_panel(
             "other times as observed=(times, readings)."
         )
     return list(zip(times, table.T, strict=True))
-
-
-def _positions(found: Paths, x: ArrayLike | None) -> Floats:
-    _, labels = found.columns
-    numeric = np.asarray(labels).dtype.kind in "iuf"
-    where = np.asarray((labels if numeric else range(len(labels))) if x is None else x, float)
-    if where.shape != (len(labels),):
-        raise ValueError(f"x needs {len(labels)} positions, one a state, but has {where.shape}.")
-    return where
-
-
-def draw_map(
-    ax: Axes,
-    found: Paths,
-    member: Member,
-    *,
-    spread: bool,
-    logarithmic: bool,
-    x: ArrayLike | None = None,
-) -> None:
-    where, (times, draws) = _positions(found, x), found.at(member)
-    order = np.argsort(where)[spread_over(where.size, _PIXELS)]
-    some = np.flatnonzero(times > 0) if logarithmic else np.arange(times.size)
-    some = some[spread_over(some.size, _PIXELS)]
-    times, draws = times[some], draws[..., order][:, some]
-    stretched = spans_decades(where) and bool(where.min() > 0)
-    mesh = ax.pcolormesh(
-        _edges(times, logarithmic),
-        _edges(where[order], stretched),
-        (draws.std(0) if spread else draws.mean(0)).T,
-        cmap="magma" if spread else "viridis",
-        vmin=0 if spread else None,
-        rasterized=True,
-    )
-    ax.figure.colorbar(mesh, ax=ax)
-    what = ": spread (sd)" if spread else ": mean" * (len(draws) > 1)
-    ax.set_title(literal(found.title(*member), 24) + what)
-    ax.set_ylabel(literal(found.columns[0], 24) if x is None else "x")
-    ax.set_yscale("log" if stretched else "linear")
-    time_axis(ax, times, logarithmic)
-
-
-def plot_space_time(
-    source: Source,
-    name: str | None = None,
-    *,
-    model: pm.Model | None = None,
-    x: ArrayLike | None = None,
-    coords: Mapping[str, ArrayLike] | None = None,
-    time_scale: Scale = None,
-    group: str = "posterior",
-    figure: Figure | SubFigure | None = None,
-) -> Figure:
-    """Maps of the mean and the standard deviation over time and state, a row to a batch member.
-
-    `x` gives each state's position, by default its label. With its model, an `Observed` shows all
-    its states, and without it the sensors. The rest is as for `plot_trajectory`.
-    """
-    show = "fitted" if model is None else "states"
-    found, logarithmic, _ = _paths(source, name, group, model, show, time_scale)
-    found, where = found.solved(), None if x is None else _positions(found, x)
-    kinds = [False, True][: min(2, len(found.values))]
-    maps = list(itertools.product(found.members(coords, 3 if coords is None else 12), kinds))
-    with styled():
-        figure, axes = panels(figure, len(maps), len(kinds), width=4.6)
-        for ax, (member, spread) in zip(axes, maps, strict=True):
-            draw_map(ax, found, member, spread=spread, logarithmic=logarithmic, x=where)
-        supply_letters(figure)
-    return figure
-
-
-def _edges(centres: Floats, logarithmic: bool) -> Floats:
-    """Cell borders midway between the centres."""
-    if logarithmic:
-        return np.exp(_edges(np.log(centres), False))
-    if centres.size == 1:
-        return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
-    middle = (centres[1:] + centres[:-1]) / 2
-    return np.r_[2 * centres[0] - middle[0], middle, 2 * centres[-1] - middle[-1]]

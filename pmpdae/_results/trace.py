@@ -2,14 +2,11 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._bayes.record import Record, read_records
+from pmpdae._types import Floats, Ints
 
-type Floats = NDArray[np.float64]
-type Integers = NDArray[np.intp]
-
-SAMPLE_DIMS = ("chain", "draw")
 FORECAST = (
     "A forecast has overwritten the fitted data in this trace. Load it again, and pass "
     "predictions=True to pm.sample_posterior_predictive."
@@ -119,7 +116,7 @@ def holds_forecast(idata: xr.DataTree, record: Record) -> bool:
     return then.shape[-1:] != now.shape[-1:] or not np.allclose(then, now, 1e-6, 0, equal_nan=True)
 
 
-def reading_places(idata: xr.DataTree, record: Record) -> Integers:
+def reading_places(idata: xr.DataTree, record: Record) -> Ints:
     """For each reading of an `Observed`, its place in the flattened (*batch, time, sensor)."""
     index = group_of(idata, "constant_data").get(f"{record.name}_index")
     if index is None:

@@ -11,9 +11,11 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmpdae._bayes.names import SAMPLE_DIMS, label
 from pmpdae._bayes.record import Record
-from pmpdae.plots._readings import Readings, label, readings_of
-from pmpdae.plots._trace import SAMPLE_DIMS, Floats, draws_of_solve, event_times, fitted_times
+from pmpdae._results.readings import Readings, readings_of
+from pmpdae._results.trace import draws_of_solve, event_times, fitted_times
+from pmpdae._types import Floats
 
 type Member = tuple[int, ...]  # a position in the batch
 type Source = xr.DataTree | xr.Dataset | xr.DataArray
@@ -111,11 +113,6 @@ class Paths:
         return replace(self, values=self.values[~bad])
 
 
-def entry_name(name: str, array: xr.DataArray, place: Mapping[Hashable, int | np.intp]) -> str:
-    texts = [label(array[dim].values[k]) for dim, k in place.items()]
-    return f"{name}[{', '.join(texts)}]" if texts else name
-
-
 def spread_over(count: int, limit: int) -> list[int]:
     """All positions, or the middles of `limit` equal parts: the ends are often pinned."""
     if count <= limit:
@@ -181,3 +178,12 @@ def step_paths(like: Paths, nodes: Mapping[Member, Floats]) -> Paths:
     labels = dict(like.labels)
     labels[like.columns[0]] = ["steps"]
     return Paths(like.name, lengths[None, ..., None], ends, labels, events=like.events)
+
+
+def spans_decades(values: Floats) -> bool:
+    """Whether they span two decades, with so many near zero that an even axis would hide them."""
+    values = np.unique(values[~np.isnan(values)])
+    positive = values[values > 0]
+    if positive.size < 4 or values[0] < 0:
+        return False
+    return bool(positive[-1] >= 100 * positive[0] and np.median(positive) < 0.12 * positive[-1])

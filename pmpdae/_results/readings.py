@@ -7,24 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pmpdae._bayes.names import label
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._bayes.record import Record
 from pmpdae._problem.evaluation import interpreter, unknowns
-from pmpdae.plots._trace import (
-    Floats,
-    Integers,
+from pmpdae._results.trace import (
     draws_of_solve,
     fitted_times,
     group_of,
     holds_forecast,
     reading_places,
 )
-
-type Mask = NDArray[np.bool_]
+from pmpdae._types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -34,14 +31,10 @@ class Readings:
     name: str
     values: Floats
     time: Floats
-    member: Integers  # in the flattened batch
-    sensor: Integers
+    member: Ints  # in the flattened batch
+    sensor: Ints
     labels: dict[int, str]  # of the sensors
     direct: bool = False  # whether a sensor simply reads the column of the solve with its number
-
-
-def label(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def readings_of(
@@ -117,7 +110,7 @@ def _traced(
         moved = parameters(u + nudge * np.broadcast_to(part, shape).reshape(u.shape))
         return np.any((moved != base) & ~np.isnan(base), axis=0)
 
-    def digits(index: Integers) -> tuple[Integers, Integers]:
+    def digits(index: Ints) -> tuple[Ints, Ints]:
         """The digits that are one in some index that a reading depends on, and those that are 0."""
         ones, zeros = np.zeros((2, data.size), np.intp)
         for digit in 2 ** np.arange(int(index.max()).bit_length()):

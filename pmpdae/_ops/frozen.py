@@ -6,22 +6,28 @@ import warnings
 from collections.abc import Callable, Sequence
 from hashlib import sha256
 from pathlib import Path
+from typing import Protocol
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.best_fit import Array, BestFit
 from pmpdae._problem.evaluation import evaluate, fold
+from pmpdae._types import Floats, Storage
 
 _searching = threading.RLock()  # chains may be threads, and PyTensor's functions hold state
+
+
+class Fit(Protocol):
+    """(readings, *the values of `data`) → the allowance at their best fit, if one is found."""
+
+    data: list[TensorVariable]
+
+    def __call__(self, readings: Floats, /, *data: Floats) -> Floats | None: ...
 
 
 class Frozen(Op):
@@ -31,9 +37,9 @@ class Frozen(Op):
     whenever an input changes, as after `pm.set_data`, also in a function that was compiled before.
     """
 
-    def __init__(self, name: str, fit: BestFit) -> None:
+    def __init__(self, name: str, fit: Fit) -> None:
         self.name, self.fit = name, fit
-        self.last: tuple[Array, Array, Array] | None = None  # both inputs, and the result
+        self.last: tuple[Floats, Floats, Floats] | None = None  # both inputs, and the result
 
     def __str__(self) -> str:
         return f"Frozen{{{self.name}}}"
@@ -53,16 +59,16 @@ class Frozen(Op):
     def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
         return [shapes[0]]
 
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Floats], outputs: Storage) -> None:
         outputs[0][0] = self.allowance(*inputs)
 
-    def allowance(self, readings: Array, packed: Array) -> Array:
+    def allowance(self, readings: Floats, packed: Floats) -> Floats:
         with _searching:
             if not (self.last and all(map(_same, (readings, packed), self.last))):
                 self.last = np.array(readings), np.array(packed), self._search(readings, packed)
             return self.last[2].copy()
 
-    def _search(self, readings: Array, packed: Array) -> Array:
+    def _search(self, readings: Floats, packed: Floats) -> Floats:
         data, rest = [], np.asarray(packed)[1:]
         for each in self.fit.data:
             shape = rest[: each.ndim].astype(int)
@@ -80,7 +86,7 @@ class Frozen(Op):
         )
 
 
-def _same(one: Array, other: Array) -> bool:
+def _same(one: Floats, other: Floats) -> bool:
     return np.array_equal(one, other, equal_nan=True)
 
 
@@ -89,12 +95,12 @@ _compiled: dict[int, Frozen] = {}
 _SOURCE = Path(__file__).read_bytes()
 
 
-def _call(token: int, readings: Array, packed: Array) -> Array:
+def _call(token: int, readings: Floats, packed: Floats) -> Floats:
     return _compiled[token].allowance(readings, packed)
 
 
 @register_funcify_and_cache_key(Frozen)
-def _funcify_numba(op: Frozen, node: Apply, **kwargs: object) -> tuple[Callable[..., Array], str]:
+def _funcify_numba(op: Frozen, node: Apply, **kwargs: object) -> tuple[Callable[..., Floats], str]:
     """Python, and with it the GIL, is only needed once the data differ from the present ones."""
     assert op.last is not None
     readings_then, packed_then, result_then = op.last
@@ -104,7 +110,7 @@ def _funcify_numba(op: Frozen, node: Apply, **kwargs: object) -> tuple[Callable[
     _compiled[token] = op
 
     @numba_njit
-    def frozen(readings: Array, packed: Array) -> Array:
+    def frozen(readings: Floats, packed: Floats) -> Floats:
         if np.array_equal(readings, readings_then) and np.array_equal(packed, packed_then):
             return result_then.copy()
         with numba.objmode(result=result_type):
@@ -112,28 +118,3 @@ def _funcify_numba(op: Frozen, node: Apply, **kwargs: object) -> tuple[Callable[
         return result
 
     return frozen, key.hexdigest()
-
-
-def _funcify_jax(op: Frozen, **kwargs: object) -> Callable[..., Array]:
-    import jax
-
-    real = jax.dtypes.canonicalize_dtype(np.float64)
-
-    def allowance(*inputs: Array) -> Array:
-        return op.allowance(*(np.asarray(each, float) for each in inputs)).astype(real)
-
-    return lambda readings, packed: jax.pure_callback(
-        allowance, jax.ShapeDtypeStruct(readings.shape, real), readings, packed
-    )
-
-
-class _MeetJax(GraphRewriter):
-    """JAX is optional, so it learns of the Op only when a graph is bound for it."""
-
-    def apply(self, fgraph: FunctionGraph) -> None:
-        from pytensor.link.jax.dispatch import jax_funcify
-
-        jax_funcify.register(Frozen)(_funcify_jax)
-
-
-optdb.register("pmpdae_frozen_meets_jax", _MeetJax(), "jax", position=49.3)

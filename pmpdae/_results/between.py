@@ -10,18 +10,26 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.posterior import draws_of, require_same_data, solves_of
+from pmpdae._bayes.posterior import draws_of, require_same_data, solve_named
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.record import Record
 from pmpdae._ops.label import Solve
 from pmpdae._problem.evaluation import evaluate, interpreter, unknowns
 from pmpdae._problem.pdae import parts_of, with_tensors
+from pmpdae._results.paths import (
+    Member,
+    Paths,
+    as_paths,
+    padded,
+    spans_decades,
+    step_paths,
+    stored_paths,
+)
+from pmpdae._results.trace import group_of, thinned
 from pmpdae._solver.inputs import grid_of
 from pmpdae._solver.paths import History, Stepper, jobs_of
+from pmpdae._types import Floats
 from pmpdae.models._mechanism import Mechanism
-from pmpdae.plots._paths import Member, Paths, as_paths, padded, step_paths, stored_paths
-from pmpdae.plots._style import spans_decades
-from pmpdae.plots._trace import Floats, group_of, thinned
 
 DRAWS = 100
 NUMBERS = 30_000_000  # the most that are held at once, unless even 30 times need more
@@ -37,13 +45,6 @@ class Curves:
     multiplier: Paths | None = None
     positions: Paths | None = None  # of a mechanism
     forces: Paths | None = None  # of its constraints
-
-
-def _solve_of(idata: xr.DataTree, record: Record, model: pm.Model) -> Solve:
-    for each in solves_of(model, idata):
-        if each.name == record.name and each.role != "allowance":
-            return each
-    raise ValueError(f"The model has no '{record.name}'. Pass the model as it was fitted.")
 
 
 def _central_draw(draws: Sequence[Floats]) -> list[Floats]:
@@ -74,7 +75,7 @@ def steps_of(idata: xr.DataTree, record: Record, model: pm.Model | None) -> Path
     """The length of each step. Only a grid is known without the model."""
     stored = stored_paths(idata, record, None)
     if model is not None:
-        found = _histories(idata, _solve_of(idata, record, model), model, stored.batch)
+        found = _histories(idata, solve_named(record.name, model, idata), model, stored.batch)
         stored = replace(stored, events={k: each.event_times for k, each in found.items()})
         return step_paths(stored, {k: each.nodes for k, each in found.items()})
     if record.grid is None:
@@ -148,7 +149,7 @@ def curves_of(
     idata: xr.DataTree, record: Record, model: pm.Model, logarithmic: bool | None = None
 ) -> Curves:
     require_same_data(model, idata)
-    stored, solve = stored_paths(idata, record, model), _solve_of(idata, record, model)
+    stored, solve = stored_paths(idata, record, model), solve_named(record.name, model, idata)
     if logarithmic is None:
         logarithmic = spans_decades(stored.times)
     if parts_of(solve.problem).schedule.type.shape[-2] != 0:

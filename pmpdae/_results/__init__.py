@@ -1,0 +1,1 @@
+"""Traces and solutions, read into the arrays that plots and reports show."""
