@@ -39,7 +39,7 @@ def _chains(cores: int, draws: int) -> dict[str, float]:
     scheme = pmpdae.SemiImplicitEuler(END / 10)
     plane = vortex_readings(12).model(lambda nu: taylor_green(12, nu), scheme)
     seconds = {
-        f"Two nutpie chains, {name}": sample(
+        f"two nutpie chains, {name}": sample(
             model, count, count, cores=cores, clock=time.perf_counter
         ).sampling_seconds
         for name, model, count in (("heat", line, draws), ("Taylor–Green", plane, draws // 2))
@@ -57,7 +57,7 @@ def _chains(cores: int, draws: int) -> dict[str, float]:
         progressbar=False,
         compute_convergence_checks=False,
     )
-    return seconds | {"Two chains of PyMC's NUTS, heat": idata.posterior.attrs["sampling_time"]}
+    return seconds | {"two chains of PyMC's NUTS, heat": idata.posterior.attrs["sampling_time"]}
 
 
 def _seconds(cores: int, draws: int) -> dict[str, float]:
@@ -67,7 +67,9 @@ def _seconds(cores: int, draws: int) -> dict[str, float]:
 def measure(quick: bool) -> Findings:
     if len(os.sched_getaffinity(0)) - others_load() < 1.7:
         return Findings([Target("Speed-up on two cores", "needs two idle cores", "≥ 1.5×", None)])
-    one, two = (isolated(_seconds, k, 100 if quick else 400, cores=k) for k in (1, 2))
+    draws, rounds = (100, 1) if quick else (400, 3)
+    runs = [isolated(_seconds, k, draws, cores=k) for k in (1, 2) * rounds]
+    one, two = ({x: min(run[x] for run in runs[k::2]) for x in runs[0]} for k in (0, 1))
     rows: list[Row] = [{"work": x, "one core (s)": one[x], "two cores (s)": two[x]} for x in one]
     targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], 1.5) for x in one]
     return Findings(targets, {"cores": rows})
