@@ -1,5 +1,7 @@
 """A whole fit of the heat problem's diffusivity, beside NumPyro with diffrax."""
 
+from functools import partial
+
 import pmpdae
 from benchmarks import ours, tasks
 from benchmarks.findings import Findings, Row, at_least
@@ -40,19 +42,25 @@ def _theirs(draws: int) -> Fit:
 
 
 def measure(quick: bool) -> Findings:
-    draws = 200 if quick else 1000
-    theirs, targets = isolated(_theirs, draws), []
-    fits = {f"NumPyro, diffrax {SOLVER}, tolerance {TOLERANCE:.0e}": theirs}
-    for how, scheme in isolated(_schemes).items():
+    draws, rounds = (200, 1) if quick else (1000, 3)
+    schemes = isolated(_schemes)
+    for scheme in schemes.values():
         isolated(_ours, scheme, 10)  # so that what is timed is a second process
-        mine = fits[f"nutpie, pmpdae {scheme}"] = isolated(_ours, scheme, draws)
+    calls = [partial(isolated, _theirs, draws)]
+    calls += [partial(isolated, _ours, scheme, draws) for scheme in schemes.values()]
+    runs = zip(*([call() for call in calls] for _ in range(rounds)), strict=True)
+    theirs, *others = (min(each, key=lambda fit: fit.sampling_seconds) for each in runs)
+
+    rows: list[Row] = [{"sampler and solver": f"NumPyro, diffrax {SOLVER}", **theirs.summary}]
+    targets = []
+    for (how, scheme), mine in zip(schemes.items(), others, strict=True):
         if not abs(mine.draws.mean() - theirs.draws.mean()) < 0.5 * theirs.draws.std():
             raise RuntimeError(f"The posteriors differ: {mine.summary} and {theirs.summary}.")
+        rows.append({"sampler and solver": f"nutpie, pmpdae {scheme}", **mine.summary})
         leads = {
             "sampling": theirs.sampling_seconds / mine.sampling_seconds,
             "compiling too": theirs.total_seconds / mine.total_seconds,
         }
         what = f"Bulk ESS per second over NumPyro with diffrax: heat {how}"
         targets += [at_least(f"{what}, {x}", leads[x] * mine.ess / theirs.ess, 10) for x in leads]
-    rows: list[Row] = [{"sampler and solver": name, **fit.summary} for name, fit in fits.items()]
     return Findings(targets, {"fit": rows})

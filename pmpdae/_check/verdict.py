@@ -179,8 +179,9 @@ def _advice(status: Status, solves: list[Solve], schemes: list[Scheme], outcome:
     if outcome.stalled:
         return advice + (
             " That may not suffice, since somewhat finer steps came no nearer to the exact "
-            "solution. If f or g holds a narrow pulse, stop on its peak with an Event that adds "
-            "zeros, or drop smooth=True from its table; and let Radau() choose the steps."
+            "solution. If f or g holds a narrow pulse, let Radau() choose the steps. Should that "
+            "miss it too, stop on its peak with an Event that adds zeros, or drop smooth=True from "
+            "its table."
         )
     if outcome.halved >= 8 and any(x.role == "path" and x.scheme.order == 1 for x in solves):
         advice += " A scheme of higher order, such as Radau, usually needs far fewer steps."

@@ -23,6 +23,7 @@ from pmpdae._problem.arrays import batch_shape, sizes
 from pmpdae._problem.evaluation import current_value, fold, unknowns
 from pmpdae._problem.members import member_of
 from pmpdae._problem.operator import Operator, Pattern
+from pmpdae._problem.pulses import pulse_centres
 from pmpdae._problem.sample import Sample, Unknowable
 from pmpdae._problem.sparsity import Sparsity, sparsity
 from pmpdae._problem.switches import Switchboard, Unblendable
@@ -95,13 +96,15 @@ class _Builder:
         own = list(self.members)[len(self.members) - x.ndim + 1 :]
         return member_of(x, [self.t, self.u], own)
 
-    def build(self, *, blends: bool) -> Functions:
+    def build(self, *, blends: bool, pulses: bool) -> Functions:
         t, u, traced = self.t, self.u, self.traced
         sample = Sample(self.point.values | dict.fromkeys(self.members, 0))
         board = Switchboard(t, u, sample, blends)
         f = None if traced.f is None else board.held(self.member(traced.f))
         g = None if traced.g is None else board.held(self.member(traced.g))
         g_jumps = g is not None and board.jumps
+        for each in (f, g) if pulses else ():
+            board.watch([] if each is None else pulse_centres(each, t, u))
         board.add_triggers([board.held(self.member(x), watched=True) for x in traced.triggers])
         families = board.clocks, board.levels, board.fields
         guards = [
@@ -226,11 +229,20 @@ def first_matrix(operator: Operator, sample: Sample) -> sp.csr_array:
 
 def split_functions(
     traced: Traced, matrices: Sequence[Operator], singular: bool, point: Sample
-) -> Functions:
-    """`matrices` are A, M and B. `point` holds a typical t and u."""
+) -> tuple[Functions, Functions | None]:
+    """The functions; and, if they hold smooth pulses, the same with a cut on each.
+
+    `matrices` are A, M and B. `point` holds a typical t and u.
+    """
     with pytensor.config.change_flags(floatX="float64"):
         builder = _Builder(traced, matrices, singular, point)
-        try:
-            return builder.build(blends=True)
-        except Unblendable:
-            return builder.build(blends=False)
+
+        def build(*, pulses: bool) -> Functions:
+            try:
+                return builder.build(blends=True, pulses=pulses)
+            except Unblendable:
+                return builder.build(blends=False, pulses=pulses)
+
+        graphs = [each for each in (traced.f, traced.g) if each is not None]
+        pulsed = any(pulse_centres(each, traced.t, traced.u) for each in graphs)
+        return build(pulses=False), build(pulses=True) if pulsed else None

@@ -8,7 +8,7 @@ The same pass notes where f ends, for _kernels/nonlinear/guards.py.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -99,12 +99,12 @@ class Switchboard:
     def add_triggers(self, functions: Sequence[TensorVariable]) -> None:
         """Watch the signs of the events' functions. These must come last."""
         for x in functions:
-            self._watch_peaks(x)
+            self.watch(centres(x))
         self.levels += [self._comparison(x, x > 0) for x in functions]
 
-    def _watch_peaks(self, x: TensorVariable) -> None:
+    def watch(self, peaks: Iterable[TensorVariable]) -> None:
         """A narrow bell is flat wherever a search looks, so the step is also cut at its centre."""
-        for centre in centres(x):
+        for centre in peaks:
             if centre not in self._centres and self._reads(centre) and not self._is_field(centre):
                 self._centres.add(centre)
                 self._add(self._comparison(centre, centre > 0), centre)
@@ -155,7 +155,7 @@ class Switchboard:
         return switch.mode
 
     def _exceeds(self, x: TensorVariable, own: TensorVariable) -> TensorVariable:
-        self._watch_peaks(x)
+        self.watch(centres(x))
         return self._add(self._comparison(x, own), x, blendable=True)
 
     def _rounded(self, op: ps.ScalarOp, x: TensorVariable) -> TensorVariable:

@@ -43,8 +43,13 @@ SHARED = 3  # inputs that serve a whole batch
 CORE_NDIMS = Inputs(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2)
 
 
+def _as_stepped(parts: Parts, scheme: Scheme) -> Parts:
+    """Tolerances promise an accuracy, and so must meet each pulse. Given steps stay as given."""
+    return parts.watching() if scheme.adaptive else parts
+
+
 def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program:
-    functions = parts_of(problem).functions
+    functions = _as_stepped(parts_of(problem), scheme).functions
     return Program(type(scheme), functions.code, problem.n, problem.m, functions.moving_cuts, goal)
 
 
@@ -102,6 +107,7 @@ def inputs_for(
     parts: Parts, scheme: Scheme, times: TensorVariable, choices: dict[int, float]
 ) -> Inputs[TensorVariable]:
     """Without noise. `choices` are the settings that neither problem nor scheme decides."""
+    parts = _as_stepped(parts, scheme)
     functions, f = parts.functions, parts.functions.code.f
     settings = np.zeros(c.SETTINGS)
     known = {

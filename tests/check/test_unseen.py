@@ -124,8 +124,8 @@ PULSES = {  # each of area 1, at t = 0.3137 and nowhere else before t = 1
     ("pulse", "scheme"),
     [
         ("table", pmpdae.Midpoint(0.25)),
-        ("bell", pmpdae.Radau()),
-        ("periodic", pmpdae.Radau(0.25)),
+        ("bell", pmpdae.Radau(0.25)),
+        ("periodic", pmpdae.Radau()),
     ],
 )
 def test_a_pulse_that_every_halving_steps_over(pulse, scheme):
@@ -144,13 +144,35 @@ def test_a_pulse_that_every_halving_steps_over(pulse, scheme):
     assert "narrow pulse" in check.verdict
 
 
+def test_a_peak_in_the_state_that_given_steps_miss_and_tolerances_meet():
+    def loglik(dt):
+        dose = 0.05 * (TIMES > 0.3137) * euler(RATES, 0, TIMES - 0.3137)
+        return stats.norm.logpdf(Y, euler(RATES, 0) + dose * (dt == 0), 0.005)
+
+    def check(scheme, dt):
+        with pm.Model() as model:
+            rate = pm.LogNormal("rate")
+            problem = pmpdae.PDAE(
+                f=lambda t, u: [0.05 * PULSES["bell"](u[1]) - rate * u[0], 1], u0=[1.0, 0.0]
+            )
+            normal(pmpdae.integrate(problem, scheme, TIMES)[:, 0])
+        return pmpdae.check_step(trace(rate=on_grid(loglik, dt)[0]), model, draws=60)
+
+    missed = check(pmpdae.Radau(0.25), 1)
+    assert missed.status == "biased"
+    assert missed.shift["rate"] == pytest.approx(on_grid(loglik, 1)[1], rel=0.1)
+    assert check(pmpdae.Radau(), 0).status == "ok"
+
+
 def test_a_missed_pulse_at_an_unknown_time_and_its_remedy():
     def check(stop):
         with pm.Model() as model:
             rate, lag = pm.LogNormal("rate"), pm.Normal("lag", 0, 0.01)
             events = [pmpdae.Event([0.3137 + lag], [0.0])] * stop
             problem = pmpdae.PDAE(
-                f=lambda t, u: 0.05 * PULSES["bell"](t - lag) - rate * u, u0=[1.0], events=events
+                f=lambda t, u: 0.05 * PULSES["periodic"](t - lag) - rate * u,
+                u0=[1.0],
+                events=events,
             )
             normal(pmpdae.integrate(problem, pmpdae.Radau(), TIMES)[:, 0])
         lags = np.random.default_rng(1).normal(0, 0.01, 2000)

@@ -103,6 +103,9 @@ def _attempt(run: Run) -> int:
     if run.levels.count and (status == OK or not run.system.rtol):
         failed = status != OK
         status = cut_at_level(run, status)
+        # The shorter step has stages of its own, which may meet what the longer one passed over.
+        if run.system.rtol and (status != OK or (run.crossed and not run.system.error <= 1)):
+            return judge(run, status, tape.states[tape.row], tape.states[tape.row + 1])
         if guarded and failed and status == OK:
             status = inspect(run, run.t, run.tau, tape.states[tape.row], tape.states[tape.row + 1])
     return status
