@@ -70,9 +70,11 @@ def measured_or_simulated[T](
         sys.exit(f"{path}: {error}")
 
 
-def save_fit(folder: Path, name: str, model: pm.Model, idata: xr.DataTree) -> None:
-    """Check the step, and write the trace and its report."""
+def save_fit(
+    folder: Path, name: str, model: pm.Model, idata: xr.DataTree, report: str | None = None
+) -> None:
+    """Check the step, and write the trace and its report, by default under the same name."""
     save(folder, {name: idata})  # at once: the sampling is the costly part
     print(pmpdae.check_step(idata, model))
     idata.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
-    print(f"Saved {pmpdae.report(idata, folder / f'{name}.html', model)}")
+    print(f"Saved {pmpdae.report(idata, folder / f'{report or name}.html', model)}")

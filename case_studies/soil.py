@@ -25,7 +25,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 import pmpdae
-from case_studies._command import command_line, posterior_table, save, show
+from case_studies._command import command_line, posterior_table, save, save_fit, show
 from case_studies._reader import DataError
 from case_studies.soil_reader import DATE_ORDERS, DEPTHS, read_soil, window
 from pmpdae._problem.arrays import Numbers
@@ -213,13 +213,9 @@ def main(argv: list[str] | None = None) -> None:
 
     model, idata = fit(record, draws=800, chains=2) if options.quick else fit(record)
     idata["posterior"].attrs["data"] = "simulated" if options.path is None else options.path.name
-    check = pmpdae.check_step(idata, model)
-    save(options.out, {"trace": idata})
+    save_fit(options.out, "trace", model, idata, report="report")
     save(options.out, figures={"fit": plot(record, idata)})
-    pmpdae.report(idata, options.out / "report.html", model=model)
-    print(f"Saved {options.out / 'report.html'}")
     show("Posterior: kappa in cm²/h, noise_sd in K", posterior_table(idata, ["kappa", "noise_sd"]))
-    print(f"\n{check.verdict}")
     table = misfit(residuals(record, idata))
     show("Model minus reading", table)
     show("Least squares, in cm²/h", sensitivity(record))
@@ -230,13 +226,9 @@ def main(argv: list[str] | None = None) -> None:
 
     print("\nFitting again, with errors that are correlated in time.")
     model, idata = refit(record, draws=500, chains=2) if options.quick else refit(record)
-    check = pmpdae.check_step(idata, model)
-    save(options.out, {"correlated": idata})
-    pmpdae.report(idata, options.out / "correlated.html", model=model)
-    print(f"Saved {options.out / 'correlated.html'}")
+    save_fit(options.out, "correlated", model, idata)
     names = ["kappa", "noise_sd", "correlation_time"]
     show("Posterior: correlation_time in hours", posterior_table(idata, names))
-    print(f"\n{check.verdict}")
 
 
 if __name__ == "__main__":

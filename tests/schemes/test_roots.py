@@ -55,6 +55,17 @@ def test_growth_from_a_small_seed_does_not_end_below_zero(n):
     assert_allclose(final(problem, pmpdae.ImplicitEuler(1.0)), (4 + 16.2**0.5) / 10)
 
 
+@pytest.mark.parametrize("scheme", [pmpdae.ImplicitEuler(1 / 16), pmpdae.Midpoint(1 / 8)], ids=str)
+def test_rounding_in_states_that_start_at_zero_is_not_taken_for_growth(scheme):
+    """Fisher's front, with its ends as constraints, and with them eliminated by hand."""
+    A = 11.52 * (2 * np.eye(25) - np.eye(25, k=1) - np.eye(25, k=-1))
+    u0, k = np.maximum(1 - np.linspace(0, 5, 25), 0) ** 2, np.linspace(3, 15, 200)[:, None]
+    whole = pmpdae.PDAE(A, np.eye(25)[[0, -1]], lambda t, u: k * u * (1 - u), [1, 0], u0=u0)
+    inner = pmpdae.PDAE(A[1:-1, 1:-1], f=lambda t, u: k * u * (1 - u) - A[1:-1, 0], u0=u0[1:-1])
+    found, expected = (pmpdae.solve(each, scheme, [1.0]).u.values for each in (whole, inner))
+    assert_allclose(found[..., 1:-1], expected, atol=1e-8)
+
+
 SCHEMES = [
     pmpdae.Midpoint(1e-3),
     pmpdae.ExponentialRK2(1e-3),

@@ -38,7 +38,7 @@ def growth_of(first: Vector, second: Vector, third: Vector) -> float:
 
 
 @kernel
-def _growth(system: System, delta: Vector, work: Matrix) -> float:
+def _growth(system: System, delta: Vector, sizes: Vector, work: Matrix) -> float:
     """That of the modes which make up a Newton step."""
     source = delta
     for k in range(3):
@@ -49,7 +49,7 @@ def _growth(system: System, delta: Vector, work: Matrix) -> float:
         drop_multipliers(system, work[k])
         source = work[k]
     for i in range(delta.size):  # an entry that the step hardly moves is rounding
-        if abs(work[0, i]) < 1e-13 * abs(system.stages.work[2, i]):
+        if abs(work[0, i]) < 1e-13 * max(abs(system.stages.work[2, i]), sizes[i]):
             work[0, i] = 0.0
     return growth_of(work[0], work[1], work[2])
 
@@ -63,12 +63,22 @@ def _relative(x: Vector, scale: Vector) -> float:
 
 
 @kernel
-def _measure(X: Vector, delta: Vector, first: Vector, scale: Vector) -> float:
-    """Set `scale`, with a floor for rounding, and return the largest change without a floor."""
-    floor, worst = 1e-6 * (norm(X) + norm(delta)) / X.size + 1e-290, 0.0
+def _measure(
+    system: System, X: Vector, delta: Vector, first: Vector, sizes: Vector, scale: Vector
+) -> float:
+    """Set each entry's size, and its `scale`, which has a floor for rounding. Returns the largest
+    change by the former. A state that a constraint holds at zero is all rounding, so the mean
+    serves as the size of those that one holds."""
+    B, mean, worst = system.matrices.B, (norm(X) + norm(delta)) / X.size, 0.0
     for i in range(X.size):
-        own = abs(X[i] + delta[i]) + 1e-3 * abs(first[i])
-        scale[i], worst = own + floor, max(worst, abs(delta[i]) / (own + 1e-290))
+        sizes[i] = abs(X[i] + delta[i]) + 1e-3 * abs(first[i])
+        scale[i] = sizes[i] + (1e-6 * mean + 1e-290)
+    for row in range(B.rows):
+        if B.indptr[row + 1] == B.indptr[row] + 1:
+            for start in range(0, X.size, B.columns + B.rows):
+                sizes[start + B.indices[B.indptr[row]]] += mean
+    for i in range(X.size):
+        worst = max(worst, abs(delta[i]) / (sizes[i] + 1e-290))
     return worst
 
 
@@ -113,9 +123,9 @@ def _damping(system: System, X: Vector, delta: Vector, scale: Vector, work: Matr
 @allocating_kernel
 def newton(system: System, U: Vector, X: Vector, flows: bool) -> int:
     """Solve for X, from the state U. Unless `flows`, the equations are no step in time."""
-    n, stages, work = system.matrices.n, system.stages, zero_rows(5, X.size)
-    R, delta, first, scale = stages.work[0], stages.work[1], stages.work[2], work[4]
-    origin = zeros(system.guards.shape[1])
+    n, stages, work = system.matrices.n, system.stages, zero_rows(6, X.size)
+    R, delta, first = stages.work[0], stages.work[1], stages.work[2]
+    scale, sizes, origin = work[4], work[5], zeros(system.guards.shape[1])
     clear(X)
     for i in range(stages.count):
         assign(1.0, U[:n], X[i * X.size // stages.count :])
@@ -128,12 +138,12 @@ def newton(system: System, U: Vector, X: Vector, flows: bool) -> int:
         residual(n, system, X, R)
         solved = correct(system, X, False, R, delta)
         drop_multipliers(system, delta)
-        worst = _measure(X, delta, first, scale)
+        worst = _measure(system, X, delta, first, sizes, scale)
         size, inertia = _relative(delta, scale), 0.0
         if not stages.saddle.regular:
             inertia = 2.0
         elif flows and worst > 1e-9 and (size > 1e-8 or previous == math.inf or n <= SMALL):
-            inertia = 2.0 * _growth(system, delta, work)
+            inertia = 2.0 * _growth(system, delta, sizes, work)
         if inertia:
             if not linearise(system, X, inertia, True):
                 break
