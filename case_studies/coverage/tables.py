@@ -32,22 +32,20 @@ def cells_of(found: pd.DataFrame) -> pd.DataFrame:
 
 
 def _summary(cells: pd.DataFrame) -> str:
-    rows = []
+    held_out, rows = cells.case.map(lambda name: CASES[name].held_out).astype(bool), []
     for method, title in ({"accurate": "accurate solver"} | METHODS).items():
         if len(own := cells[cells.method == method].dropna(subset="coverage")):
-            good = own.coverage >= 0.85
+            good = [own.coverage[held_out == each] >= 0.85 for each in (False, True)]
             figures = own.coverage.min(), own.width.median(), own.width[own.finest].max()
-            share = f"{good.sum()} of {len(own)} ({100 * good.mean():.1f} %)"
-            rows.append([title, share, *(f"{each:.2f}" for each in figures)])
-    header = ["Method", "Cells with 85 % or more", "Lowest coverage", "Median width"]
-    return _table([*header, "Largest at the finest step"], rows)
+            shares = (f"{each.sum()} of {each.size}" for each in good)
+            rows.append([title, *shares, *(f"{each:.2f}" for each in figures)])
+    header = ["Method", "Shaping cells at 85 %", "Held-out cells at 85 %", "Lowest coverage"]
+    return _table([*header, "Median width", "Largest at the finest step"], rows)
 
 
 def coverage_tables(found: pd.DataFrame) -> str:
     cells = cells_of(found)
-    held_out = cells.case.map(lambda name: CASES[name].held_out)
-    parts = {"The problems that shaped the methods": ~held_out, "Those held out": held_out}
-    text = "\n".join(f"{title}:\n\n{_summary(cells[x])}" for title, x in parts.items() if x.any())
+    text = _summary(cells)
     refused = cells[cells.coverage.isna() & (cells.method == "extrapolated")]
     low = cells.noise_sd_too_low[cells.method == "observed"]
     text += f"\nLeft out, since a solve fails or `calibrate` refuses: {len(refused)} cells.\n"
