@@ -177,6 +177,6 @@ def joint_batch(problem: PDAE, times: Numbers, *others: Sequence[int | None]) ->
         return np.broadcast_shapes(own, *([k or 1 for k in x] for x in (shape[:-1], *others)))
     except ValueError:
         raise ValueError(
-            f"The problem's batch {own}, the times of shape {shape} and any sigma do not "
-            "broadcast together. Each has the batch's dimensions first, or none."
+            f"The times of shape {shape}, or sigma, do not fit the problem's batch {own}: they do "
+            "not broadcast together. Each has the batch's dimensions first, or none."
         ) from None
