@@ -130,7 +130,7 @@ def _entry(template: xr.Dataset, place: int | np.intp) -> str:
 
 def _finding(template: xr.Dataset, found: Comparison, words: _Words) -> str:
     good, bad = f"{words.subject} {words.good}", f"{words.subject} {words.bad}"
-    largest = f"{np.abs(found.shift).max():.2f} posterior standard deviations"
+    largest = f"{max(np.abs(found.shift).max(), 0.01):.2f} posterior standard deviations"
     if found.status == "ok":
         return f"{good}: an exact solver would move no parameter by more than {largest}."
     if found.status == "wide":
