@@ -96,21 +96,27 @@ def fit(record: pd.DataFrame, draws: int = 500, chains: int = 4) -> tuple[pm.Mod
 
 
 def refit(record: pd.DataFrame, draws: int = 500, chains: int = 4) -> tuple[pm.Model, xr.DataTree]:
-    """The same, but each sensor's misfit has a size and a correlation time of its own."""
-    with pm.Model(coords={"layer": LAYERS, "sensor": SENSORS}) as model:
+    """The same, but each sensor's misfit has a size and a correlation time of its own.
+
+    Those two lie on a ridge, since the data see mostly what an hour adds to the misfit. So that
+    is sampled in place of the size.
+    """
+    with pm.Model(coords={"layer": LAYERS, "sensor": SENSORS, "temperature_state": NODES}) as model:
         kappa = pm.LogNormal("kappa", np.log(GUESS), 1, dims="layer")
+        memory = pm.LogNormal("correlation_time", np.log(6), 2, dims="sensor")
+        hourly_sd = pm.HalfNormal("hourly_sd", 1, dims="sensor")
         pmpdae.Observed(
             "temperature",
             conduction(record, kappa),
             pmpdae.Midpoint(dt=1.0),
             np.arange(SPIN_UP, len(record)),
             H=np.searchsorted(NODES, SENSORS),
-            noise_sd=pm.HalfNormal("noise_sd", 1, dims="sensor"),
-            correlation_time=pm.LogNormal("correlation_time", np.log(6), 2, dims="sensor"),
+            noise_sd=hourly_sd / np.sqrt(-np.expm1(-2 / memory)),
+            correlation_time=memory,
             observed=record[SENSORS].to_numpy()[SPIN_UP:],
             dims=("hour", "sensor"),
         )
-        return model, pm.sample(draws, tune=400, chains=chains, target_accept=0.9, random_seed=0)
+        return model, pm.sample(draws, tune=400, chains=chains, random_seed=0)
 
 
 def residuals(record: pd.DataFrame, idata: xr.DataTree) -> pd.DataFrame:
@@ -227,8 +233,8 @@ def main(argv: list[str] | None = None) -> None:
     print("\nFitting again, with errors that are correlated in time.")
     model, idata = refit(record, draws=500, chains=2) if options.quick else refit(record)
     save_fit(options.out, "correlated", model, idata)
-    names = ["kappa", "noise_sd", "correlation_time"]
-    show("Posterior: correlation_time in hours", posterior_table(idata, names))
+    names = ["kappa", "hourly_sd", "correlation_time"]
+    show("Posterior: hourly_sd in K, correlation_time in hours", posterior_table(idata, names))
 
 
 if __name__ == "__main__":

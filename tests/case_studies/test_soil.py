@@ -88,4 +88,5 @@ def test_correlated_errors_move_the_june_fit_to_that_of_the_hourly_changes():
     table = posterior_table(idata, ["kappa"])
     changes = soil.sensitivity(record).loc["hourly changes, not levels", soil.LAYERS].to_numpy()
     assert (abs(table["mean"] - changes) < 2 * table["sd"]).all()
+    assert not table["divergences"].any()
     assert (idata["posterior"]["correlation_time"].quantile(0.01) > 4).all()
