@@ -28,7 +28,7 @@ import pmpdae
 from case_studies._command import command_line, posterior_table, save, save_fit, show
 from case_studies._reader import DataError
 from case_studies.soil_reader import DATE_ORDERS, DEPTHS, read_soil, window
-from pmpdae._problem.arrays import Numbers
+from pmpdae._graphs.arrays import Numbers
 from pmpdae._schemes.base import Scheme
 
 NODES = np.arange(5, 51)  # cm

@@ -3,7 +3,7 @@
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers
+from pmpdae._graphs.arrays import Numbers
 from pmpdae._problem.pdae import PDAE
 from pmpdae._types import Floats
 

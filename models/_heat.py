@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import Numbers, require_count
-from pmpdae._problem.operator import Operator
+from pmpdae._graphs.arrays import Numbers, require_count
+from pmpdae._graphs.operator import Operator
 from pmpdae._problem.pdae import PDAE
 
 

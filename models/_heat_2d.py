@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers, as_tensor, require_count
-from pmpdae._problem.operator import Operator
+from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
+from pmpdae._graphs.operator import Operator
 from pmpdae.models._meshed import MeshedPDAE
 
 if TYPE_CHECKING:

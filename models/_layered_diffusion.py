@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import Numbers, as_array, as_tensor, require_positive
-from pmpdae._problem.evaluation import shape_of
-from pmpdae._problem.operator import Operator
+from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, require_positive
+from pmpdae._graphs.evaluation import shape_of
+from pmpdae._graphs.operator import Operator
 from pmpdae._problem.pdae import PDAE
 
 

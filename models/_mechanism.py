@@ -9,10 +9,10 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from pmpdae._forms.derivatives import pullback, pushforward
-from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape, is_symbolic, sizes
-from pmpdae._problem.evaluation import current_value, probe, shape_of
+from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape, is_symbolic, sizes
+from pmpdae._graphs.evaluation import current_value, probe, shape_of
+from pmpdae._graphs.operator import Coefficients, Operator, Pattern, as_operator, from_pattern
 from pmpdae._problem.event import Event
-from pmpdae._problem.operator import Coefficients, Operator, Pattern, as_operator, from_pattern
 from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.tracing import trace
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from pmpdae._problem.arrays import Numbers, as_tensor, require_count
-from pmpdae._problem.evaluation import shape_of
-from pmpdae._problem.operator import Operator
+from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
+from pmpdae._graphs.evaluation import shape_of
+from pmpdae._graphs.operator import Operator
 from pmpdae.models._meshed import MeshedPDAE
 
 

@@ -10,12 +10,12 @@ from pmpdae._bayes.predict import predict
 from pmpdae._bayes.sigma import CalibratedSigma
 from pmpdae._bayes.trajectory import Trajectory
 from pmpdae._check.check_step import check_step
+from pmpdae._graphs.operator import Operator
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import extrapolate
 from pmpdae._ops.integrate import integrate
 from pmpdae._ops.states import steady_state
 from pmpdae._problem.event import Event
-from pmpdae._problem.operator import Operator
 from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.table import interpolate
 from pmpdae._schemes.dormand_prince import DormandPrince

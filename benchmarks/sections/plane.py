@@ -14,7 +14,7 @@ from benchmarks.findings import Findings, Row, at_most, column
 from benchmarks.sampling import Experiment, sample
 from benchmarks.tasks import Array
 from benchmarks.timing import fastest, isolated, peak_bytes
-from pmpdae._problem.arrays import Numbers
+from pmpdae._graphs.arrays import Numbers
 from pmpdae._problem.pdae import parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae.models import heat_2d, taylor_green

@@ -24,7 +24,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 from scipy.optimize import minimize
 
-from pmpdae._problem.evaluation import unknowns
+from pmpdae._graphs.evaluation import unknowns
 from pmpdae._types import Floats
 
 type Point = list[Floats]  # one array for each free variable, transformed as samplers see it

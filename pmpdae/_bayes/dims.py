@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers, sizes
+from pmpdae._graphs.evaluation import current_value, is_fixed, probe, unknowns
 from pmpdae._kernels import contract as c
-from pmpdae._problem.arrays import Numbers, sizes
-from pmpdae._problem.evaluation import current_value, is_fixed, probe, unknowns
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._types import Array

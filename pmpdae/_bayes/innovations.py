@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import fold
+from pmpdae._graphs.evaluation import fold
 
 
 class Links(NamedTuple):

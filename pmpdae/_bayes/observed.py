@@ -24,14 +24,14 @@ from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
 from pmpdae._bayes.record import register_record, register_residual
 from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors, like_readings
+from pmpdae._graphs.arrays import Numbers, sizes
+from pmpdae._graphs.evaluation import current_value, fold, is_fixed, shape_of
+from pmpdae._graphs.operator import Coefficients
 from pmpdae._ops.estimate import Estimate, estimate, unpadded
 from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
 from pmpdae._ops.perturbation import padded_like
-from pmpdae._problem.arrays import Numbers, sizes
-from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._problem.grid import as_times
-from pmpdae._problem.operator import Coefficients
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of, joint_batch

@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmpdae._bayes.record import Record, read_records, scheme_entries
+from pmpdae._graphs.evaluation import evaluate, unknowns
 from pmpdae._ops.label import Solve, find_solves
-from pmpdae._problem.evaluation import evaluate, unknowns
 from pmpdae._schemes.base import Scheme
 from pmpdae._types import Array
 

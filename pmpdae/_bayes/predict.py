@@ -9,14 +9,14 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named
+from pmpdae._graphs.arrays import Numbers
+from pmpdae._graphs.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import present_steps
 from pmpdae._ops.label import Solve
 from pmpdae._ops.perturbation import continued
-from pmpdae._problem.arrays import Numbers
-from pmpdae._problem.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._problem.grid import as_times
 from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths

@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.best_fit import BestFit
 from pmpdae._bayes.innovations import Innovations, Links
+from pmpdae._graphs.evaluation import unknowns
 from pmpdae._ops.frozen import Frozen
-from pmpdae._problem.evaluation import unknowns
 
 
 class ReadingsRV(SymbolicRandomVariable):

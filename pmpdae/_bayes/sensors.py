@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_symbolic, require_positive
-from pmpdae._problem.evaluation import current_value, shape_of
-from pmpdae._problem.operator import (
+from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, is_symbolic, require_positive
+from pmpdae._graphs.evaluation import current_value, shape_of
+from pmpdae._graphs.operator import (
     Coefficients,
     Operator,
     Pattern,

@@ -10,10 +10,10 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.dims import Dims, active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record, register_residual
+from pmpdae._graphs.arrays import Numbers, as_tensor
+from pmpdae._graphs.evaluation import INTERPRETED, current_value, shape_of, unknowns
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
-from pmpdae._problem.arrays import Numbers, as_tensor
-from pmpdae._problem.evaluation import INTERPRETED, current_value, shape_of, unknowns
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.calibrate import Calibration

@@ -18,9 +18,9 @@ from pmpdae._check.reweighting import Sample
 from pmpdae._check.solvers import Solver
 from pmpdae._check.substitution import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Comparison, Outcome, StepCheck, judge
+from pmpdae._graphs.arrays import require_count
 from pmpdae._kernels.linking import Stack, Vector
 from pmpdae._ops.label import Solve
-from pmpdae._problem.arrays import require_count
 from pmpdae._solver.arguments import Seed, entropy_of
 
 FEWEST_DRAWS = 40

@@ -18,9 +18,9 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.evaluation import interpreter
+from pmpdae._graphs.lookup import Lookup
 from pmpdae._kernels.linking import Matrix, Vector
-from pmpdae._problem.evaluation import interpreter
-from pmpdae._problem.table import Lookup
 from pmpdae._types import Array, Floats, Storage
 
 # As shares of the span. The early ones serve formulas in log t.

@@ -26,11 +26,11 @@ from pmpdae._check.substitution import (
     replace_outer_solves,
     replace_solves,
 )
+from pmpdae._graphs.evaluation import evaluate, interpreter, is_fixed, unknowns
 from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._ops.rejection import rejecting
 from pmpdae._ops.rewrites import DropLabels, ShareTape
-from pmpdae._problem.evaluation import evaluate, interpreter, is_fixed, unknowns
 from pmpdae._problem.pdae import parts_of
 from pmpdae._types import Array, Ints
 

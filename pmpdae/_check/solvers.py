@@ -10,10 +10,10 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from pmpdae._check.landmarks import Landmarks
+from pmpdae._graphs.arrays import sizes
 from pmpdae._ops.extrapolate import solve_again
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Solve
-from pmpdae._problem.arrays import sizes
 from pmpdae._problem.pdae import parts_of
 from pmpdae._schemes.radau import Radau
 

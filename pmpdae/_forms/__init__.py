@@ -4,7 +4,6 @@
 |---|---|
 | `hoisting` | Parts a graph into a `Form`, which is compiled, and the numbers that it runs on. |
 | `derivatives` | Pullbacks that stay finite where a power or a quotient meets zero. |
-| `entries` | Where the Ops that only move entries put each of them. |
 | `unrolling` | A small graph as straight scalar code. |
 | `source` | The kernels. All generated source text is here and in `unrolling`. |
 """

@@ -20,7 +20,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pmpdae._problem.evaluation import current_value, is_fixed
+from pmpdae._graphs.evaluation import current_value, is_fixed
 
 TINY = np.float64(1e-30)
 _TAME = (  # finite, with finite slopes, wherever their arguments are

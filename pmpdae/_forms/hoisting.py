@@ -19,7 +19,6 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pmpdae._forms.entries import is_product
 from pmpdae._forms.form import (
     DATA,
     INTEGERS,
@@ -31,9 +30,10 @@ from pmpdae._forms.form import (
     Form,
     Slot,
 )
+from pmpdae._graphs.arrays import Size, sizes
+from pmpdae._graphs.entries import is_product
+from pmpdae._graphs.evaluation import evaluate, fold, is_fixed, is_random, unknowns
 from pmpdae._kernels.contract import COUNTS
-from pmpdae._problem.arrays import Size, sizes
-from pmpdae._problem.evaluation import evaluate, fold, is_fixed, is_random, unknowns
 
 SMALL = 4  # sizes and indices up to this belong to any form, and not to the mesh
 

@@ -18,8 +18,8 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmpdae._forms.entries import PUTTING, TAKING, is_product, moved_inputs, put_places, rearranged
 from pmpdae._forms.form import MOST_SCALARS
+from pmpdae._graphs.entries import PUTTING, TAKING, is_product, moved_inputs, put_places, rearranged
 from pmpdae._types import Array
 
 type Scalar = str | float

@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers, sizes
+from pmpdae._graphs.evaluation import fold, probe
 from pmpdae._kernels.linking import Vector
 from pmpdae._ops.extrapolate import consistent, halvings, richardson
 from pmpdae._ops.integrate import solution
-from pmpdae._problem.arrays import Numbers, sizes
-from pmpdae._problem.evaluation import fold, probe
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme

@@ -7,10 +7,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Label, Solve, recipe_of
 from pmpdae._ops.states import project
-from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, extrapolants, refined

@@ -16,7 +16,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import evaluate, fold
+from pmpdae._graphs.evaluation import evaluate, fold
 from pmpdae._types import Floats, Storage
 
 _searching = threading.RLock()  # chains may be threads, and PyTensor's functions hold state

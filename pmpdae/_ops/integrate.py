@@ -7,10 +7,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape
+from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
-from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape
-from pmpdae._problem.evaluation import current_value, is_fixed, shape_of
 from pmpdae._problem.grid import Grid, as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, noise_scale

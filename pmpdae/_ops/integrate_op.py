@@ -14,10 +14,10 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.link.c.type import Generic
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Size, batch_shape, sizes
 from pmpdae._kernels import contract as c
 from pmpdae._kernels.loops import batch
 from pmpdae._kernels.loops.run import Run
-from pmpdae._problem.arrays import Size, batch_shape, sizes
 from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs
 from pmpdae._solver.paths import RAISING, failure, writable
 from pmpdae._solver.program import Program

@@ -9,10 +9,10 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pmpdae._graphs.lookup import Lookup
 from pmpdae._kernels.contract import OUTCOMES
 from pmpdae._ops.frozen import Frozen
 from pmpdae._ops.integrate_op import FIRST_REAL, REAL, Adjoint, Integrate
-from pmpdae._problem.table import Lookup
 from pmpdae._solver.inputs import SHARED, Inputs
 from pmpdae._types import Array, Storage
 

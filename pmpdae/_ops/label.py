@@ -16,7 +16,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Size
+from pmpdae._graphs.arrays import Size
 from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
 from pmpdae._schemes.base import Scheme
 from pmpdae._types import Array, Storage

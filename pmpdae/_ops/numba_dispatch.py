@@ -9,12 +9,12 @@ import numpy as np
 from pytensor.graph.basic import Apply, Constant
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pmpdae._graphs.lookup import OUTSIDE, Lookup
 from pmpdae._kernels.contract import OUTCOMES, RESIDUAL
 from pmpdae._kernels.linear.memory import zero_rows, zero_stack
 from pmpdae._kernels.linking import MACHINERY, cell_table, contiguous
 from pmpdae._kernels.loops.batch import backward, forward
 from pmpdae._ops.integrate_op import Adjoint, Integrate
-from pmpdae._problem.table import OUTSIDE, Lookup
 from pmpdae._solver.program import Routines
 from pmpdae._types import Array
 

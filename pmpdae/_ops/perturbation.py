@@ -7,11 +7,11 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers, Size, sizes
+from pmpdae._graphs.evaluation import current_value, fold
 from pmpdae._ops.estimate import around, horizon, steps_before, unpadded
 from pmpdae._ops.extrapolate import consistent, richardson, without_noise
 from pmpdae._ops.label import Label, Solve, recipe_of
-from pmpdae._problem.arrays import Numbers, Size, sizes
-from pmpdae._problem.evaluation import current_value, fold
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, noise_scale

@@ -7,10 +7,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers
+from pmpdae._graphs.evaluation import current_value, fold
 from pmpdae._kernels import contract as c
 from pmpdae._ops.integrate_op import apply_batched
-from pmpdae._problem.arrays import Numbers
-from pmpdae._problem.evaluation import current_value, fold
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.radau import Radau

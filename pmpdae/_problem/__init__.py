@@ -1,1 +1,1 @@
-"""The user's problem: read, checked, and held as PyTensor graphs."""
+"""The user's input: read, traced and checked."""

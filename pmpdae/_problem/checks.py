@@ -10,17 +10,17 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from scipy.sparse.linalg import splu
 
+from pmpdae._analysis.algebra import Algebra
+from pmpdae._analysis.functions import Traced, first_matrix
+from pmpdae._analysis.members import member_of
 from pmpdae._forms.derivatives import pushforward
+from pmpdae._graphs.arrays import batch_shape
+from pmpdae._graphs.evaluation import is_fixed, probe, unknowns
+from pmpdae._graphs.operator import Operator, from_pattern
+from pmpdae._graphs.sample import Sample, Unknowable
 from pmpdae._kernels.linear.superlu import dense_row_weights
 from pmpdae._kernels.linking import Integers, Vector
-from pmpdae._problem.algebra import Algebra
-from pmpdae._problem.arrays import batch_shape
-from pmpdae._problem.evaluation import is_fixed, probe, unknowns
-from pmpdae._problem.functions import Traced, first_matrix
-from pmpdae._problem.members import member_of
-from pmpdae._problem.operator import Operator, from_pattern
 from pmpdae._problem.parts import Parts
-from pmpdae._problem.sample import Sample, Unknowable
 from pmpdae._types import Floats
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers, as_tensor, batch_shape, sizes, with_inert_padding
-from pmpdae._problem.evaluation import current_value, fold, shape_of
+from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape, sizes, with_inert_padding
+from pmpdae._graphs.evaluation import current_value, fold, shape_of
 from pmpdae._problem.grid import as_times
 
 type Function = Callable[[TensorVariable, TensorVariable], Numbers]

@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import Numbers, as_tensor, is_single, with_inert_padding
+from pmpdae._graphs.evaluation import current_value, fold, shape_of, unknowns
 from pmpdae._kernels.linking import Vector
-from pmpdae._problem.arrays import Numbers, as_tensor, is_single, with_inert_padding
-from pmpdae._problem.evaluation import current_value, fold, shape_of, unknowns
 
 STEP_LIMIT = 10**7
 

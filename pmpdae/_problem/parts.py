@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.closure import Closure
-from pmpdae._problem.evaluation import shape_of
-from pmpdae._problem.functions import Functions
-from pmpdae._problem.operator import Operator, from_pattern
+from pmpdae._analysis.functions import Functions
+from pmpdae._graphs.closure import Closure
+from pmpdae._graphs.evaluation import shape_of
+from pmpdae._graphs.operator import Operator, from_pattern
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,18 +14,18 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor import TensorVariable
 
+from pmpdae._analysis.functions import Traced, split_functions
+from pmpdae._analysis.layout import pack_structure
+from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, is_single, is_symbolic
+from pmpdae._graphs.closure import Closure, of_time_alone
+from pmpdae._graphs.evaluation import current_value, is_fixed, probe, shape_of, unknowns
+from pmpdae._graphs.lookup import Lookup
+from pmpdae._graphs.operator import Coefficients, as_operator, matrix_shape
+from pmpdae._graphs.sample import Sample
 from pmpdae._kernels.linking import Vector
 from pmpdae._problem import checks
-from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_single, is_symbolic
-from pmpdae._problem.closure import Closure, of_time_alone
-from pmpdae._problem.evaluation import current_value, is_fixed, probe, shape_of, unknowns
 from pmpdae._problem.event import Event, in_order, schedule
-from pmpdae._problem.functions import Traced, split_functions
-from pmpdae._problem.layout import pack_structure
-from pmpdae._problem.operator import Coefficients, as_operator, matrix_shape
 from pmpdae._problem.parts import Parts
-from pmpdae._problem.sample import Sample
-from pmpdae._problem.table import Lookup
 from pmpdae._problem.tracing import trace
 
 

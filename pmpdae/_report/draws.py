@@ -10,8 +10,8 @@ import xarray as xr
 
 from pmpdae._bayes.posterior import draws_of, posterior_of, require_same_data
 from pmpdae._bayes.record import read_records
+from pmpdae._graphs.evaluation import INTERPRETED
 from pmpdae._ops.label import find_solves
-from pmpdae._problem.evaluation import INTERPRETED
 from pmpdae._report.replicates import DRAWS
 from pmpdae._report.summary import LARGE, solver_variables
 from pmpdae._results.trace import group_of, thinned

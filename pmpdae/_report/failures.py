@@ -11,8 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._bayes.posterior import draws_of, posterior_of, solves_of
+from pmpdae._graphs.evaluation import interpreter, unknowns
 from pmpdae._kernels.status import CAUSES, SolverError
-from pmpdae._problem.evaluation import interpreter, unknowns
 from pmpdae._results.paths import spread_over
 from pmpdae._results.trace import group_of
 from pmpdae._solver.paths import raising_failures

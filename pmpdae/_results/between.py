@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 from pmpdae._bayes.posterior import draws_of, require_same_data, solve_named
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.record import Record
+from pmpdae._graphs.evaluation import evaluate, interpreter, unknowns
 from pmpdae._ops.label import Solve
-from pmpdae._problem.evaluation import evaluate, interpreter, unknowns
 from pmpdae._problem.pdae import parts_of, with_tensors
 from pmpdae._results.paths import (
     Member,

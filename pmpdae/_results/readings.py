@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._bayes.names import label
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._bayes.record import Record
-from pmpdae._problem.evaluation import interpreter, unknowns
+from pmpdae._graphs.evaluation import interpreter, unknowns
 from pmpdae._results.trace import (
     draws_of_solve,
     fitted_times,

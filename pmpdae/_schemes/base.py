@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from pmpdae._graphs.arrays import as_array
 from pmpdae._kernels.linking import Matrix, Vector
 from pmpdae._kernels.system import Plan, System
-from pmpdae._problem.arrays import as_array
 from pmpdae._problem.grid import STEP_LIMIT
 from pmpdae._types import Floats
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from pmpdae._graphs.arrays import Numbers
 from pmpdae._kernels.linking import Vector
-from pmpdae._problem.arrays import Numbers
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme

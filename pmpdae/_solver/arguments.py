@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
+from pmpdae._graphs.evaluation import evaluate, read_point
 from pmpdae._problem.checks import require_well_posed
-from pmpdae._problem.evaluation import evaluate, read_point
 from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
 from pmpdae._solver import paths
 from pmpdae._types import Array

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmpdae._graphs.arrays import as_array, require_count
 from pmpdae._kernels.linking import Stack, Vector
 from pmpdae._kernels.status import SolverError
-from pmpdae._problem.arrays import as_array, require_count
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, extrapolants, noise_scale, refined
 from pmpdae._solver import paths

@@ -9,9 +9,9 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from pmpdae._forms.form import STATE
+from pmpdae._graphs.arrays import Numbers, as_tensor
+from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of, unknowns
 from pmpdae._kernels import contract as c
-from pmpdae._problem.arrays import Numbers, as_tensor
-from pmpdae._problem.evaluation import current_value, is_fixed, shape_of, unknowns
 from pmpdae._problem.grid import STEP_LIMIT, Grid, as_times, make_grid
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.pdae import PDAE, parts_of

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from pmpdae._graphs.evaluation import evaluate
 from pmpdae._kernels import contract as c
 from pmpdae._kernels import status
 from pmpdae._kernels.linking import Integers, Matrix, Vector
 from pmpdae._kernels.loops import batch, tape
-from pmpdae._problem.evaluation import evaluate
 from pmpdae._problem.grid import Grid
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme

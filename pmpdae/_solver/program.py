@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
+from pmpdae._analysis.functions import Code, Force
 from pmpdae._forms import source
 from pmpdae._forms.form import DATA, MODES, PARAMETERS, STATE, TIME, Form
 from pmpdae._kernels.contract import TO_TIMES
 from pmpdae._kernels.linking import Integers, Kernel
 from pmpdae._kernels.nonlinear.small import MOST_STATES, small_newton
 from pmpdae._kernels.nonlinear.stages import FEW_STATES
-from pmpdae._problem.functions import Code, Force
 from pmpdae._schemes.base import AdaptiveScheme, Scheme
 
 type Routines = tuple[Kernel | None, ...]

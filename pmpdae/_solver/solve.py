@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 import numpy as np
 import xarray as xr
 
+from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
 from pmpdae._kernels.linking import Stack
-from pmpdae._problem.arrays import Numbers, as_tensor, require_count
 from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme, mean_step, noise_scale

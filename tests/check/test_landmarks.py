@@ -3,7 +3,7 @@ import pytest
 
 import pmpdae
 from pmpdae._check.landmarks import landmarks
-from pmpdae._problem.evaluation import evaluate
+from pmpdae._graphs.evaluation import evaluate
 from pmpdae._problem.pdae import parts_of
 
 CENTRES = np.linspace(0.3, 2.7, 400)

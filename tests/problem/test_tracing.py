@@ -23,7 +23,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from scipy.integrate import solve_ivp
 
 import pmpdae
-from pmpdae._problem.evaluation import evaluate
+from pmpdae._graphs.evaluation import evaluate
 from pmpdae._problem.tracing import trace
 from tests.helpers import final
 

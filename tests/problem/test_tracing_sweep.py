@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 
-from pmpdae._problem.evaluation import evaluate
+from pmpdae._graphs.evaluation import evaluate
 from pmpdae._problem.tracing import trace
 
 T, U = pt.dscalar("t"), pt.tensor("u", shape=(4,))

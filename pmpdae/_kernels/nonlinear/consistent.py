@@ -2,7 +2,7 @@
 
 With a regular mass that takes one solve. With algebraic equations it takes a second system,
 `algebra`, whose force Φ turns them into one implicit stage: M (W − start) + Bᵀν = Φ(t, W).
-_problem/algebra.py derives it. Index 2 needs a second phase, for the hidden equations, and Φ then
+_analysis/algebra.py derives it. Index 2 needs a second phase, for the hidden equations, and Φ then
 reads the phase and an anchor state from the end of the modes.
 """
 

@@ -20,8 +20,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from pmpdae._problem.arrays import is_symbolic
-from pmpdae._problem.evaluation import probe
+from pmpdae._graphs.arrays import is_symbolic
+from pmpdae._graphs.evaluation import probe
 from pmpdae._problem.tracing.watch import Watch, current
 
 MOST_ENTRIES = 2_000  # each costs a node, and so does each operation on it

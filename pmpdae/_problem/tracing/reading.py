@@ -8,7 +8,7 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import as_tensor, is_symbolic
+from pmpdae._graphs.arrays import as_tensor, is_symbolic
 from pmpdae._problem.tracing.axes import is_batch, require_states_last
 from pmpdae._problem.tracing.entries import holds_scalars, put_together
 from pmpdae._problem.tracing.symbol import symbol_class

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import is_symbolic
+from pmpdae._graphs.arrays import is_symbolic
 from pmpdae._problem.table import interpolate
 from pmpdae._problem.tracing.entries import as_operand, holds_scalars, known_shape, take_apart
 from pmpdae._problem.tracing.ufuncs import Translation, as_real, as_truth, widened

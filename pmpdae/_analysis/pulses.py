@@ -15,8 +15,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import Subtensor
 
+from pmpdae._analysis.roughness import is_even
 from pmpdae._forms.derivatives import fixed_exponent, scalar_op
-from pmpdae._problem.roughness import is_even
 
 
 class _Makeup(NamedTuple):

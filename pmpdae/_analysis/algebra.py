@@ -29,12 +29,12 @@ from numpy.typing import NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from pmpdae._analysis.nullspace import Basis, cancelled, is_regular, left_null_space
+from pmpdae._analysis.sparsity import colouring
 from pmpdae._forms.derivatives import pullback, pushforward
-from pmpdae._problem.evaluation import interpreter
-from pmpdae._problem.nullspace import Basis, cancelled, is_regular, left_null_space
-from pmpdae._problem.operator import Operator, Pattern
-from pmpdae._problem.sample import Sample
-from pmpdae._problem.sparsity import colouring
+from pmpdae._graphs.evaluation import interpreter
+from pmpdae._graphs.operator import Operator, Pattern
+from pmpdae._graphs.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

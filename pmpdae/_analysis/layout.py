@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pmpdae._analysis.sparsity import colouring
+from pmpdae._graphs.operator import Pattern
 from pmpdae._kernels.linear.sparse import DIAGONAL, FULL, GENERAL, TRIDIAGONAL
-from pmpdae._problem.operator import Pattern
-from pmpdae._problem.sparsity import colouring
 
 SMALL = 16  # unknowns that are simply treated as dense
 SHORT_ROW = 4  # up to this length, a full row is too short to gain from vectorising

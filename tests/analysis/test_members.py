@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from pytensor.graph.traversal import ancestors
 
 import pmpdae
-from pmpdae._problem.evaluation import evaluate
-from pmpdae._problem.members import member_of
+from pmpdae._analysis.members import member_of
+from pmpdae._graphs.evaluation import evaluate
 from pmpdae._problem.tracing import trace
 
 MEMBERS, RNG = 7, np.random.default_rng(0)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from pmpdae._problem.evaluation import is_random, probe, runner, unknowns
+from pmpdae._graphs.evaluation import is_random, probe, runner, unknowns
 from pmpdae._types import Array
 
 

@@ -23,12 +23,7 @@ from pytensor.tensor.extra_ops import SearchsortedOp
 from pytensor.tensor.math import Argmax
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmpdae._forms.derivatives import fixed_exponent, scalar_op
-from pmpdae._forms.entries import PUTTING, is_product, moved_inputs
-from pmpdae._forms.hoisting import rebuild
-from pmpdae._problem.arrays import Size
-from pmpdae._problem.evaluation import fold
-from pmpdae._problem.roughness import (
+from pmpdae._analysis.roughness import (
     COMPARISONS,
     INTERVALS,
     ONE,
@@ -39,8 +34,13 @@ from pmpdae._problem.roughness import (
     nested_switches,
     unconditional_inputs,
 )
-from pmpdae._problem.sample import Sample, Unknowable
-from pmpdae._problem.table import Lookup
+from pmpdae._forms.derivatives import fixed_exponent, scalar_op
+from pmpdae._forms.hoisting import rebuild
+from pmpdae._graphs.arrays import Size
+from pmpdae._graphs.entries import PUTTING, is_product, moved_inputs
+from pmpdae._graphs.evaluation import fold
+from pmpdae._graphs.lookup import Lookup
+from pmpdae._graphs.sample import Sample, Unknowable
 
 MOST_CUTS = 256  # a larger array of switches, among more states than this, is a field
 ZERO = np.float64(0)

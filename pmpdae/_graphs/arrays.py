@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.evaluation import current_value, fold, probe, unknowns
+from pmpdae._graphs.evaluation import current_value, fold, probe, unknowns
 from pmpdae._types import Floats
 
 type Numbers = ArrayLike | Variable | Sequence[Any]

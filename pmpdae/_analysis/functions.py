@@ -14,19 +14,19 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor import TensorVariable
 
+from pmpdae._analysis import switches
+from pmpdae._analysis.algebra import Algebra, analyse, consistency, jacobian_at
+from pmpdae._analysis.members import member_of
+from pmpdae._analysis.pulses import pulse_centres
+from pmpdae._analysis.sparsity import Sparsity, sparsity
+from pmpdae._analysis.switches import Switchboard, Unblendable
 from pmpdae._forms.derivatives import pushforward
 from pmpdae._forms.form import DATA, INTEGERS, MOST_SCALARS, PARAMETERS, Form
 from pmpdae._forms.hoisting import Span, Store
-from pmpdae._problem import switches
-from pmpdae._problem.algebra import Algebra, analyse, consistency, jacobian_at
-from pmpdae._problem.arrays import batch_shape, sizes
-from pmpdae._problem.evaluation import current_value, fold, unknowns
-from pmpdae._problem.members import member_of
-from pmpdae._problem.operator import Operator, Pattern
-from pmpdae._problem.pulses import pulse_centres
-from pmpdae._problem.sample import Sample, Unknowable
-from pmpdae._problem.sparsity import Sparsity, sparsity
-from pmpdae._problem.switches import Switchboard, Unblendable
+from pmpdae._graphs.arrays import batch_shape, sizes
+from pmpdae._graphs.evaluation import current_value, fold, unknowns
+from pmpdae._graphs.operator import Operator, Pattern
+from pmpdae._graphs.sample import Sample, Unknowable
 
 MOST_UNROLLED_STATES = 24
 

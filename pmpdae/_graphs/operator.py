@@ -13,8 +13,8 @@ from pytensor.graph.basic import Constant
 from pytensor.sparse.variable import SparseVariable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._problem.arrays import Numbers, as_array, as_tensor, is_symbolic, sizes
-from pmpdae._problem.evaluation import current_value, fold, is_fixed, shape_of
+from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, is_symbolic, sizes
+from pmpdae._graphs.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._types import Floats
 
 type Coefficients = Numbers | sp.sparray | sp.spmatrix | Operator

@@ -14,7 +14,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
-from pmpdae._problem.table import Lookup
+from pmpdae._graphs.lookup import Lookup
 
 # For each axis of a tensor: a scalar, or None to keep the axis.
 type Index = tuple[Variable | None, ...]

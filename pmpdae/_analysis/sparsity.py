@@ -20,13 +20,13 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pmpdae._forms.derivatives import scalar_op
-from pmpdae._forms.entries import PUTTING, is_product, moved_inputs, put_places, rearranged
 from pmpdae._forms.hoisting import rebuild
+from pmpdae._graphs.entries import PUTTING, is_product, moved_inputs, put_places, rearranged
+from pmpdae._graphs.evaluation import is_fixed
+from pmpdae._graphs.operator import Pattern
+from pmpdae._graphs.sample import Sample, Unknowable
 from pmpdae._kernels.linking import Indices, Integers, allocating_kernel
 from pmpdae._kernels.nonlinear.stages import FEW_STATES
-from pmpdae._problem.evaluation import is_fixed
-from pmpdae._problem.operator import Pattern
-from pmpdae._problem.sample import Sample, Unknowable
 
 DENSE = 64  # up to so many states, a full pattern costs less than GMRES
 MOST_ENTRIES = 2**22

@@ -1,0 +1,1 @@
+"""Helpers for PyTensor graphs: numbers, matrices and tables into them, and values out of them."""
