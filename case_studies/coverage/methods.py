@@ -19,6 +19,7 @@ from case_studies.coverage.scenarios import FREEDOM, NOISE_RANGE, Design, Scenar
 from pmpdae._ops.estimate import estimate
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.perturbation import LOCAL, PIECES, SHARED
+from pmpdae._problem.times import read_times
 from pmpdae._schemes.base import Scheme
 
 SCHEMES: dict[str, Any] = {
@@ -136,7 +137,7 @@ class Setting:
         case, times = self.case, self.case.all_times
 
         def graph(problem: pmpdae.PDAE) -> TensorVariable:
-            found = estimate(problem, self.scheme, times)
+            found = estimate(problem, self.scheme, read_times(times))
             plain = pmpdae.integrate(problem, self.scheme, times)
             return pt.stack([plain, found.mean, *found.shapes])
 
@@ -152,7 +153,7 @@ class Setting:
             rows, sensors = layout(self.case, design)
 
             def graph(problem: pmpdae.PDAE) -> TensorVariable:
-                found = estimate(problem, self.scheme, self.case.all_times[rows])
+                found = estimate(problem, self.scheme, read_times(self.case.all_times[rows]))
                 parts = [found.mean, found.mean, *found.shapes]
                 return pt.stack([each[:, sensors].ravel() for each in parts])
 
@@ -213,7 +214,9 @@ class Setting:
 
         def graph(problem: pmpdae.PDAE) -> TensorVariable:
             times, degree = self.case.all_times[rows], 3 if extrapolate else 1
-            u = solution(problem, self.scheme, times, xi, degree=degree)[0][..., sensors]
+            u = solution(problem, self.scheme, read_times(times), xi, degree=degree)[0][
+                ..., sensors
+            ]
             own = (u.reshape((count, count)) * np.eye(count)).sum()
             return pytensor.grad(own, xi).reshape((count, -1))
 

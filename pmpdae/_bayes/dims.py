@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.tensor import TensorVariable
 
-from pmpdae._graphs.arrays import Numbers, sizes
-from pmpdae._graphs.evaluation import current_value, is_fixed, probe, unknowns
+from pmpdae._graphs.arrays import sizes
+from pmpdae._graphs.evaluation import current_value, is_fixed, unknowns
 from pmpdae._kernels import contract as c
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times
 from pmpdae._types import Array
 
 type Dims = str | Sequence[str | None] | None
@@ -26,17 +26,10 @@ def active_model(what: str) -> pm.Model:
     return model
 
 
-def typical_times(times: Numbers) -> Array:
-    """Their values; or, if they hold unknowns, those at a draw from the priors."""
-    if (found := probe([as_times(times)])) is None:
-        raise ValueError("times may depend on a model's variables and data, but on no free input.")
-    return np.asarray(found[0])
-
-
-def _own_name(model: pm.Model, times: Numbers) -> str | None:
+def _own_name(model: pm.Model, times: Times) -> str | None:
     """The name of `times` in the model, if it is a `pm.Data`."""
-    name = getattr(times, "name", None)
-    return name if any(times is each for each in model.root.data_vars) else None
+    name = getattr(times.source, "name", None)
+    return name if any(times.source is each for each in model.root.data_vars) else None
 
 
 def store(name: str, tensor: TensorVariable, dims: Sequence[str] | None = None) -> str:
@@ -50,10 +43,10 @@ def store(name: str, tensor: TensorVariable, dims: Sequence[str] | None = None) 
 
 
 def register_times(
-    name: str, problem: PDAE, times: Numbers, dims: Sequence[str], batch: Sequence[int]
+    name: str, problem: PDAE, times: Times, dims: Sequence[str], batch: Sequence[int]
 ) -> dict[str, str]:
     """Store the times of readings and events, and return the record's entries on them."""
-    model, tensor, entries = pm.modelcontext(None), as_times(times), {"time_dim": dims[-2]}
+    model, tensor, entries = pm.modelcontext(None), times.tensor, {"time_dim": dims[-2]}
     events = parts_of(problem).schedule[..., c.EVENT_TIME]
     if (known := current_value(events)) is None or not np.isnan(known).all():
         whole = pt.broadcast_to(events, (*batch, sizes(events)[-1])) if events.ndim > 1 else events
@@ -85,14 +78,14 @@ def _add_time(model: pm.Model, dim: str, times: TensorVariable, present: Array) 
 
 
 def register_dims(
-    name: str, dims: Dims, batch: Sequence[int], times: Numbers, last: str, size: int
+    name: str, dims: Dims, batch: Sequence[int], times: Times, last: str, size: int
 ) -> tuple[str, ...]:
     """Complete the user's `dims`, and add those that the model lacks.
 
     Times that are data may change, so they are no coordinate: they lend their own dimension.
     """
     model = pm.modelcontext(None)
-    prefix, present = model.name_for(name), typical_times(times)
+    prefix, present = model.name_for(name), times.typical
     given = [dims] if isinstance(dims, str) else list(dims or ())
     if len(given) not in (0, 2, len(batch) + 2):
         raise ValueError(
@@ -116,7 +109,7 @@ def register_dims(
                     "there. Give it another name in dims."
                 )
         elif k == len(batch):
-            _add_time(model, dim, as_times(times), present)
+            _add_time(model, dim, times.tensor, present)
         else:
             model.add_coord(dim, np.arange(length))
     return names

@@ -18,7 +18,6 @@ from pmpdae._bayes.dims import (
     register_dims,
     register_times,
     store,
-    typical_times,
 )
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
@@ -27,12 +26,11 @@ from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_se
 from pmpdae._graphs.arrays import Numbers, sizes
 from pmpdae._graphs.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._graphs.operator import Coefficients
-from pmpdae._ops.estimate import Estimate, estimate, unpadded
+from pmpdae._ops.estimate import Estimate, estimate
 from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
-from pmpdae._ops.perturbation import padded_like
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of, joint_batch
 from pmpdae._types import Floats, Mask
@@ -41,19 +39,19 @@ type Table = Numbers  # broadcasts against (*batch, time, sensor)
 
 
 def _predicted_readings(
-    name: str, problem: PDAE, scheme: Scheme, times: Numbers, sensors: Sensors
+    name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
 ) -> tuple[Estimate, TensorVariable]:
     """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
     found = estimate(problem, scheme, times)
     recipe = replace(recipe_of(name, problem, scheme), read=sensors.read)
-    rest = as_times(times), *without_noise(problem), *parts_of(problem).tensors, sensors.H
+    rest = times.tensor, *without_noise(problem), *parts_of(problem).tensors, sensors.H
     mean = sensors(Label("mean", recipe)(found.mean, *rest))
     weight = Label("allowance", recipe)(pt.constant(np.float64(1)), *rest)
     return found._replace(mean=mean, shapes=[sensors(x) for x in found.shapes]), weight
 
 
 def _batch_of(
-    mean: TensorVariable, problem: PDAE, times: Numbers, table: tuple[int, ...]
+    mean: TensorVariable, problem: PDAE, times: Times, table: tuple[int, ...]
 ) -> tuple[int, ...]:
     """The batch of the readings, which may repeat the problem's."""
     own = joint_batch(problem, times)
@@ -176,9 +174,10 @@ def Observed(
     model, real = active_model("Observed"), pytensor.config.floatX
     if not isinstance(name, str):
         raise TypeError(f"Observed takes a name first, but got {name!r}.")
-    grid_of(problem, scheme, times)
+    requested = read_times(times)
+    grid_of(problem, scheme, requested)
     full_name = model.name_for(name)
-    present, filled = typical_times(times), unpadded(times, problem.t0)
+    present, filled = requested.typical, requested.unpadded(problem.t0)
     sensors, length = as_sensors(H, problem.n), present.shape[-1]
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)
@@ -186,8 +185,8 @@ def Observed(
     (mean, shapes, residual), weight = _predicted_readings(
         full_name, problem, scheme, filled, sensors
     )
-    batch = _batch_of(mean, problem, times, table)
-    table, shape = (*batch, length, sensors.size), (*batch, sizes(filled)[-1], sensors.size)
+    batch = _batch_of(mean, problem, requested, table)
+    table, shape = (*batch, length, sensors.size), (*batch, sizes(filled.tensor)[-1], sensors.size)
     mean = pt.broadcast_to(mean, shape)
     gaps = _gaps(readings, present, table)
 
@@ -206,7 +205,7 @@ def Observed(
         law = correlated(
             law.mean,
             law.sd,
-            *map(pick, (filled.astype("float64")[..., None], pt.constant(series), memory)),
+            *map(pick, (filled.double[..., None], pt.constant(series), memory)),
         )
 
     # An error e that N readings share has covariance e eᵀ, and N diag(e²) is no less in any
@@ -217,12 +216,12 @@ def Observed(
     error = pt.broadcast_to(pt.sqrt(count * pt.add(*(each**2 for each in shapes))), shape)
     allowance = count * pt.add(*(law.new_part(pick(each)) ** 2 for each in shapes))
 
-    dims = register_dims(name, dims, batch, times, "sensor", sensors.size)
+    dims = register_dims(name, dims, batch, requested, "sensor", sensors.size)
     entries = {
-        key: pm.Deterministic(f"{name}_{key}", padded_like(times, x.astype(real)), dims=dims).name
+        key: pm.Deterministic(f"{name}_{key}", requested.pad(x.astype(real)), dims=dims).name
         for key, x in (("mean", mean), ("error", error))
     }
-    entries |= register_times(name, problem, times, dims, batch)
+    entries |= register_times(name, problem, requested, dims, batch)
     entries |= register_residual(name, problem, residual)
     if callable(noise_sd):
         entries |= _describe(name, "noise_sd", noise_sd, pt.broadcast_to(noise, shape), dims)

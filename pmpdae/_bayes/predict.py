@@ -17,7 +17,7 @@ from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import present_steps
 from pmpdae._ops.label import Solve
 from pmpdae._ops.perturbation import continued
-from pmpdae._problem.grid import as_times
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths
 from pmpdae._solver.arguments import Seed, entropy_of
@@ -45,14 +45,16 @@ class _Predictor:
     def __init__(
         self,
         solve: Solve,
-        times: TensorVariable,
+        times: Times,
         last: Array,
         batch: tuple[int, ...],
         xi_shape: tuple[int, ...],
     ) -> None:
         problem, scheme = solve.problem, extended(solve.scheme, float(last))
         grid = grid_of(problem, scheme, times)
-        steps = present_steps(grid) or present_steps(grid_of(problem, scheme, last)) or 0
+        steps = (
+            present_steps(grid) or present_steps(grid_of(problem, scheme, read_times(last))) or 0
+        )
         if solve.sigma.ndim > 1 and 1 < (shape_of(solve.sigma)[-2] or 1) < steps:
             raise ValueError("sigma has one value for each fitted step, and none for later steps.")
         given: list[TensorVariable] = []
@@ -150,17 +152,19 @@ def predict(
         estimated error of that.
     """
     posterior, model = posterior_of(idata), model_of(model, "predict")
-    solve, tensor = solve_named(name, model, idata), as_times(times)
+    solve = solve_named(name, model, idata)
+    requested = read_times(times)
+    tensor = requested.tensor
     problem, samples = solve.problem, (posterior.sizes["chain"], posterior.sizes["draw"])
     first = _at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
     xi_shape, when = first.shape[-solve.xi.ndim :], _at_draws(tensor, posterior, model)
-    batch = joint_batch(problem, tensor, xi_shape[:-2], shape_of(solve.times)[:-1])
+    batch = joint_batch(problem, requested, xi_shape[:-2], shape_of(solve.times)[:-1])
     require_memory(
         np.prod([*samples, *batch, when.shape[-1], problem.n + problem.m], dtype=float),
         f"Storing {np.prod(samples):,} draws of {problem.n:,} states at {when.shape[-1]:,} times",
         "Ask for fewer times, or thin the trace: idata.sel(draw=slice(None, None, 10)).",
     )
-    predictor = _Predictor(solve, tensor, np.nanmax(when), batch, xi_shape)
+    predictor = _Predictor(solve, requested, np.nanmax(when), batch, xi_shape)
     draws, entropy = draws_of(predictor.variables, posterior, model), entropy_of(random_seed)
 
     results: dict[str, Array] = {}

@@ -15,6 +15,7 @@ from pmpdae._graphs.evaluation import INTERPRETED, current_value, shape_of, unkn
 from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
 from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.calibrate import Calibration
 from pmpdae._solver.inputs import as_sigma, grid_of, joint_batch
@@ -23,7 +24,7 @@ type Shape = tuple[int | TensorVariable, ...]
 
 
 def _noise_shape(
-    problem: PDAE, scheme: Scheme, times: Numbers, sigma: Numbers
+    problem: PDAE, scheme: Scheme, times: Times, sigma: Numbers
 ) -> tuple[TensorVariable, Shape]:
     """σ as a checked tensor, and the shape of xi."""
     grid = grid_of(problem, scheme, times)
@@ -52,7 +53,7 @@ def _path(
     name: str | None,
     problem: PDAE,
     scheme: Scheme,
-    times: Numbers,
+    times: Times,
     sigma: TensorVariable,
     latents: dict[str, TensorVariable],
     extrapolate: bool,
@@ -143,15 +144,16 @@ class Trajectory:
         model = active_model("Trajectory")
         if not isinstance(name, str):
             raise TypeError(f"Trajectory takes a name first, but got {name!r}.")
-        scale, shape = _noise_shape(problem, scheme, times, sigma)
+        requested = read_times(times)
+        scale, shape = _noise_shape(problem, scheme, requested, sigma)
         _require_matching(calibration, scale, extrapolate)
-        dims = register_dims(name, dims, shape[:-2], times, "state", problem.n)
+        dims = register_dims(name, dims, shape[:-2], requested, "state", problem.n)
         latents = {
             key: pm.Normal(f"{name}_{key}", shape=own)
             for key, own in _latent_shapes(scale, shape, extrapolate).items()
         }
         u, residual = _path(
-            model.name_for(name), problem, scheme, times, scale, latents, extrapolate
+            model.name_for(name), problem, scheme, requested, scale, latents, extrapolate
         )
         if u.ndim < len(dims):
             u = pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:]))
@@ -163,7 +165,7 @@ class Trajectory:
             problem,
             scheme,
             **register_residual(name, problem, residual),
-            **register_times(name, problem, times, dims, shape[:-2]),
+            **register_times(name, problem, requested, dims, shape[:-2]),
             xi=getattr(latents.get("xi"), "name", None),
             extrapolate=bool(extrapolate),
             factors=getattr(latents.get("eta"), "name", None),
@@ -176,7 +178,8 @@ class Trajectory:
         problem: PDAE, scheme: Scheme, times: Numbers, *, sigma: Numbers, extrapolate: bool = False
     ) -> TensorVariable:
         """The same random trajectory outside any model, for `pm.draw`."""
-        scale, shape = _noise_shape(problem, scheme, times, sigma)
+        requested = read_times(times)
+        scale, shape = _noise_shape(problem, scheme, requested, sigma)
         shapes = _latent_shapes(scale, shape, extrapolate)
         latents = {key: pm.Normal.dist(shape=own) for key, own in shapes.items()}
-        return _path(None, problem, scheme, times, scale, latents, extrapolate)[0]
+        return _path(None, problem, scheme, requested, scale, latents, extrapolate)[0]

@@ -15,6 +15,7 @@ from pmpdae._ops.extrapolate import solve_again
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Solve
 from pmpdae._problem.pdae import parts_of
+from pmpdae._problem.times import read_times
 from pmpdae._schemes.radau import Radau
 
 type Solver = Callable[[Solve], TensorVariable]
@@ -70,7 +71,7 @@ class Witness:
         scheme = Radau(
             rtol=self.rtol, atol=atol, max_steps=max(100_000, getattr(own, "max_steps", 0))
         )
-        times = pt.concatenate([solve.times, self._stops(solve)], -1)
+        times = read_times(pt.concatenate([solve.times, self._stops(solve)], -1))
         return solution(solve.problem, scheme, times)[0][..., : sizes(solve.times)[-1], :]
 
     def _stops(self, solve: Solve) -> TensorVariable:

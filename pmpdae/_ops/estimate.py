@@ -7,13 +7,13 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from pmpdae._graphs.arrays import Numbers, sizes
-from pmpdae._graphs.evaluation import fold, probe
+from pmpdae._graphs.arrays import sizes
+from pmpdae._graphs.evaluation import fold
 from pmpdae._kernels.linking import Vector
 from pmpdae._ops.extrapolate import consistent, halvings, richardson
 from pmpdae._ops.integrate import solution
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import grid_of, interpolates
 
@@ -22,15 +22,6 @@ class Estimate(NamedTuple):
     mean: TensorVariable
     shapes: list[TensorVariable]  # whose squares sum to that of the error
     residual: TensorVariable
-
-
-def unpadded(times: Numbers, t0: float) -> TensorVariable:
-    """With each member's last time in place of NaN, which would spoil the gradients around it."""
-    t = as_times(times)
-    if (present := probe([t])) and not np.isnan(present[0]).any():
-        return t
-    last = pt.switch(pt.isnan(t), np.array(t0, t.dtype), t).max(axis=-1, keepdims=True)
-    return fold(pt.switch(pt.isnan(t), disconnected_grad(last), t))
 
 
 def _piecewise(x: TensorVariable, knots: Vector, values: Vector) -> TensorVariable:
@@ -55,7 +46,7 @@ def _moved(t: TensorVariable, t0: float, scheme: Scheme, steps: int) -> TensorVa
     return _piecewise(steps_before(t, t0, scheme) + steps, counts, scheme.points)
 
 
-def horizon(problem: PDAE, scheme: Scheme, times: TensorVariable) -> TensorVariable:
+def horizon(problem: PDAE, scheme: Scheme, times: Times) -> TensorVariable:
     """Where the solve for these times ends. It broadcasts against them."""
     grid = grid_of(problem, scheme, times)
     if interpolates(parts_of(problem), scheme):
@@ -74,7 +65,7 @@ def _doubt(correction: TensorVariable, shapes: list[TensorVariable]) -> TensorVa
 
 
 def around(
-    problem: PDAE, scheme: Scheme, times: TensorVariable, noise: TensorVariable | None = None
+    problem: PDAE, scheme: Scheme, times: Times, noise: TensorVariable | None = None
 ) -> Estimate:
     """For fixed steps and unpadded times. The mean is yet to be made `consistent`. With `noise`,
     which is σ xi, it includes what that does to the scheme's own solution.
@@ -83,12 +74,12 @@ def around(
     other step of an undamped oscillation. So the first three shapes are the errors one step before,
     at the time, and one step after, as far as the solve goes. Their squares weigh 1, 2 and 1.
     """
-    t, t0, count = fold(times.astype("float64")), problem.t0, sizes(times)[-1]
+    t, t0, count = times.double, problem.t0, sizes(times.tensor)[-1]
     earlier = pt.maximum(_moved(t, t0, scheme, -1), np.float64(t0))
     end = pt.broadcast_to(horizon(problem, scheme, times), (*sizes(t)[:-1], 1))
     later = pt.minimum(_moved(t, t0, scheme, 1), end)
     # Cubics depend on where a solve ends, so all of these go to the same end.
-    window = fold(pt.concatenate([earlier, t, later, end], -1).astype(times.dtype))
+    window = times.like(pt.concatenate([earlier, t, later, end], -1))
     (coarse, _, finest), (rough, mean), residual = halvings(problem, scheme, window, 3)
 
     before, now, after = ((..., slice(k * count, (k + 1) * count), slice(None)) for k in range(3))
@@ -103,9 +94,8 @@ def around(
     return Estimate(mean[now] + kick, shapes, pt.maximum(residual, own))
 
 
-def estimate(problem: PDAE, scheme: Scheme, times: Numbers) -> Estimate:
+def estimate(problem: PDAE, scheme: Scheme, times: Times) -> Estimate:
     """For any scheme and unpadded times. The mean rests on no more work than it needs."""
-    times = as_times(times)
     if scheme.adaptive:
         # This is the mean's own error, where the other estimate is that of a worse solution.
         mean, error, residual = richardson(problem, scheme, times, twice=True)

@@ -11,8 +11,8 @@ from pmpdae._graphs.arrays import Numbers
 from pmpdae._ops.integrate import solution
 from pmpdae._ops.label import Label, Solve, recipe_of
 from pmpdae._ops.states import project
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, extrapolants, refined
 from pmpdae._solver.inputs import grid_of
 
@@ -26,7 +26,7 @@ class Extrapolation(NamedTuple):
 
 
 def halvings(
-    problem: PDAE, scheme: Scheme, times: Numbers, count: int
+    problem: PDAE, scheme: Scheme, times: Times, count: int
 ) -> tuple[list[TensorVariable], list[TensorVariable], TensorVariable]:
     """`count` solves with ever half the step, the extrapolant of each pair, and the residual."""
     # Linear interpolation would add an error of order 2 that does not shrink by a fixed ratio.
@@ -36,7 +36,7 @@ def halvings(
 
 
 def consistent(
-    problem: PDAE, times: Numbers, u: TensorVariable, residual: TensorVariable
+    problem: PDAE, times: Times, u: TensorVariable, residual: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
     """For a combination u of solutions, which keeps B u = g but no nonlinear equation."""
     if not parts_of(problem).index:
@@ -46,7 +46,7 @@ def consistent(
 
 
 def richardson(
-    problem: PDAE, scheme: Scheme, times: Numbers, *, twice: bool = False
+    problem: PDAE, scheme: Scheme, times: Times, *, twice: bool = False
 ) -> Extrapolation:
     """From dt and dt / 2.
 
@@ -76,7 +76,7 @@ def solve_again(solve: Solve, factor: int, *, exact: bool) -> TensorVariable:
 
     With `exact`, that solve is extrapolated and taken to have no error.
     """
-    arguments = solve.problem, refined(solve.scheme, factor), solve.times
+    arguments = solve.problem, refined(solve.scheme, factor), Times(solve.times)
     if solve.role in ("error", "allowance") and exact:
         return pt.zeros((), "float64")
     if solve.role == "allowance":  # an extrapolant's error falls at least as fast as the scheme's
@@ -100,8 +100,9 @@ def extrapolate(
 
     With tolerances, the mean is a solve at 1/32 of them, and the error is what that changed.
     """
-    mean, error, _ = richardson(problem, scheme, times)
+    requested = read_times(times)
+    mean, error, _ = richardson(problem, scheme, requested)
     recipe, real = recipe_of(None, problem, scheme), pytensor.config.floatX
-    rest = as_times(times), *without_noise(problem), *parts_of(problem).tensors
+    rest = requested.tensor, *without_noise(problem), *parts_of(problem).tensors
     mean, error = Label("mean", recipe)(mean, *rest), Label("error", recipe)(error, *rest)
     return mean.astype(real), error.astype(real)

@@ -11,8 +11,9 @@ from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape
 from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
-from pmpdae._problem.grid import Grid, as_times
+from pmpdae._problem.grid import Grid
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.inputs import (
     CORE_NDIMS,
@@ -37,7 +38,7 @@ def present_steps(grid: Grid) -> int | None:
 def solution(
     problem: PDAE,
     scheme: Scheme,
-    times: Numbers,
+    times: Times,
     noise: TensorVariable | None = None,
     *,
     degree: int = 1,
@@ -65,7 +66,7 @@ def labelled_path(
     name: str | None,
     problem: PDAE,
     scheme: Scheme,
-    times: Numbers,
+    times: Times,
     sigma: TensorVariable,
     xi: TensorVariable | None,
 ) -> tuple[TensorVariable, TensorVariable]:
@@ -73,7 +74,7 @@ def labelled_path(
     u, residual = solution(problem, scheme, times, None if xi is None else sigma * xi)
     xi = pt.constant(np.empty((0, problem.n))) if xi is None else xi
     label = Label("path", recipe_of(name, problem, scheme))
-    u = label(u, as_times(times), sigma, xi, *parts_of(problem).tensors)
+    u = label(u, times.tensor, sigma, xi, *parts_of(problem).tensors)
     return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)
 
 
@@ -99,7 +100,8 @@ def integrate(
     xi : array or tensor of shape (steps, n)
         Standard normal noise, needed unless `sigma` is zero.
     """
-    steps = present_steps(grid_of(problem, scheme, times))
+    requested = read_times(times)
+    steps = present_steps(grid_of(problem, scheme, requested))
     if scheme.adaptive and not (xi is None and is_zero(as_tensor("sigma", sigma))):
         noise_scale(scheme)  # refuses tolerances
     sigma = as_sigma(sigma, steps, problem.n)
@@ -111,4 +113,4 @@ def integrate(
             f"sigma is not zero, but xi is missing. Pass standard normal noise of shape ({steps}, "
             f"{problem.n}) as xi, or use Trajectory, which creates it."
         )
-    return labelled_path(None, problem, scheme, times, sigma, xi)[0]
+    return labelled_path(None, problem, scheme, requested, sigma, xi)[0]

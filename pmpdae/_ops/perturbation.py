@@ -7,13 +7,13 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._graphs.arrays import Numbers, Size, sizes
+from pmpdae._graphs.arrays import Size, sizes
 from pmpdae._graphs.evaluation import current_value, fold
-from pmpdae._ops.estimate import around, horizon, steps_before, unpadded
+from pmpdae._ops.estimate import around, horizon, steps_before
 from pmpdae._ops.extrapolate import consistent, richardson, without_noise
 from pmpdae._ops.label import Label, Solve, recipe_of
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.inputs import grid_of
 
@@ -34,7 +34,7 @@ def _factors(eta: TensorVariable, pieces: TensorVariable) -> TensorVariable:
 def _perturbed(
     problem: PDAE,
     scheme: Scheme,
-    times: TensorVariable,
+    times: Times,
     noise: TensorVariable,
     eta: TensorVariable,
     fitted_steps: Size,
@@ -46,51 +46,48 @@ def _perturbed(
     All that is added to the mean is a difference of solutions, and so lies in ker B.
     """
     mean, shapes, residual = around(problem, scheme, times, noise)
-    steps = steps_before(times.astype("float64"), problem.t0, scheme)
+    steps = steps_before(times.double, problem.t0, scheme)
     factors = _factors(eta, steps * PIECES / pt.maximum(fitted_steps, 1).astype("float64"))
     scaled = [factors[..., k, None] * each for k, each in enumerate(shapes)]
     return consistent(problem, times, pt.add(mean, *scaled), residual)
 
 
-def padded_like(times: Numbers, table: TensorVariable) -> TensorVariable:
-    """A table (*batch, time, anything), with NaN where the times have it."""
-    padding = fold(pt.isnan(as_times(times))[..., None])
-    if (present := current_value(padding)) is not None and not present.any():
-        return table
-    return pt.switch(padding, np.array(np.nan, table.dtype), table)
-
-
 def continued(
-    solve: Solve, longer: Scheme, times: TensorVariable, steps: int, xi_shape: tuple[int, ...]
+    solve: Solve, longer: Scheme, times: Times, steps: int, xi_shape: tuple[int, ...]
 ) -> tuple[TensorVariable, list[TensorVariable]]:
     """A fitted trajectory at other times, and the standard normal inputs that it needs to go on
     for `steps` of the scheme `longer`. As far as the fit went, it is the same function of time."""
     assert solve.eta is not None
     (*batch, fitted, n), problem, scheme = xi_shape, solve.problem, solve.scheme
     node = problem.t0 + fitted * scheme.dt if scheme.dt else scheme.points[fitted]
-    end = pt.minimum(horizon(problem, scheme, unpadded(solve.times, problem.t0)), np.float64(node))
-    t = unpadded(times, problem.t0)
+    end = pt.minimum(
+        horizon(problem, scheme, Times(solve.times).unpadded(problem.t0)), np.float64(node)
+    )
+    filled = times.unpadded(problem.t0)
+    t = filled.tensor
     within = pt.minimum(t, end)
-    within = pt.concatenate([within, pt.zeros_like(within[..., :1]) + end], -1).astype(t.dtype)
-    u = _perturbed(problem, scheme, fold(within), solve.sigma * solve.xi, solve.eta, fitted)[0]
+    within = pt.concatenate([within, pt.zeros_like(within[..., :1]) + end], -1)
+    u = _perturbed(problem, scheme, times.like(within), solve.sigma * solve.xi, solve.eta, fitted)[
+        0
+    ]
     beyond = t > end + 4 * np.finfo(t.dtype).eps * (abs(end) + abs(problem.t0))
     if (present := current_value(beyond)) is not None and not present.any():
-        return padded_like(times, u[..., :-1, :]), []
+        return times.pad(u[..., :-1, :]), []
 
     pieces = math.ceil(PIECES * steps / max(fitted, 1)) - PIECES
     shapes = (max(steps - fitted, 0), n), (max(pieces, 0), ETA_SHAPE[1])
     fresh = [pt.tensor(dtype="float64", shape=(*batch, *each)) for each in shapes]
     xi, eta = (pt.concatenate(x, -2) for x in zip((solve.xi, solve.eta), fresh, strict=True))
     noise = solve.sigma * xi * np.float64(noise_scale(scheme) / noise_scale(longer))
-    later = _perturbed(problem, longer, t, noise, eta, fitted)[0]
-    return padded_like(times, pt.switch(beyond[..., None], later, u[..., :-1, :])), fresh
+    later = _perturbed(problem, longer, filled, noise, eta, fitted)[0]
+    return times.pad(pt.switch(beyond[..., None], later, u[..., :-1, :])), fresh
 
 
 def labelled_extrapolation(
     name: str | None,
     problem: PDAE,
     scheme: Scheme,
-    times: Numbers,
+    times: Times,
     sigma: TensorVariable,
     xi: TensorVariable | None,
     eta: TensorVariable | None,
@@ -101,9 +98,9 @@ def labelled_extrapolation(
         xi, factors = without_noise(problem)[1], []
     else:
         steps, factors = grid_of(problem, scheme, times).steps, [eta]
-        filled = unpadded(times, problem.t0)
+        filled = times.unpadded(problem.t0)
         u, residual = _perturbed(problem, scheme, filled, sigma * xi, eta, steps)
-        u = padded_like(times, u)
+        u = times.pad(u)
     label = Label("extrapolated", recipe_of(name, problem, scheme))
-    u = label(u, as_times(times), sigma, xi, *parts_of(problem).tensors, *factors)
+    u = label(u, times.tensor, sigma, xi, *parts_of(problem).tensors, *factors)
     return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)

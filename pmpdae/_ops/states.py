@@ -7,12 +7,11 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmpdae._graphs.arrays import Numbers
 from pmpdae._graphs.evaluation import current_value, fold
 from pmpdae._kernels import contract as c
 from pmpdae._ops.integrate_op import apply_batched
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times
 from pmpdae._schemes.radau import Radau
 from pmpdae._solver.inputs import inputs_for, program_of
 from pmpdae._solver.paths import raising_failures
@@ -43,11 +42,10 @@ def steady_state(problem: PDAE) -> TensorVariable:
 
 
 def project(
-    problem: PDAE, times: Numbers, u: TensorVariable
+    problem: PDAE, times: Times, u: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
     """The states u, of shape (*batch, time, n), moved onto all constraints; and the residual."""
-    when = fold(as_times(times).astype("float64"))
-    inputs = inputs_for(parts_of(problem), _SETTLING, when, {c.GOAL: c.TO_CONSISTENCY})
+    inputs = inputs_for(parts_of(problem), _SETTLING, times.double, {c.GOAL: c.TO_CONSISTENCY})
     program = program_of(problem, _SETTLING, c.TO_CONSISTENCY)
     moved, residual, _ = apply_batched(program, inputs._replace(noise=u))
     return moved, residual

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape, sizes, with_inert_padding
 from pmpdae._graphs.evaluation import current_value, fold, shape_of
-from pmpdae._problem.grid import as_times
+from pmpdae._problem.times import read_times
 
 type Function = Callable[[TensorVariable, TensorVariable], Numbers]
 
@@ -72,7 +72,7 @@ def _rows(event: Event, n: int, t0: float) -> tuple[TensorVariable, TensorVariab
     """Its times (*batch, event) and amounts (*batch, event or 1, n)."""
     times = pt.constant(np.array([np.nan]))
     if event.times is not None:
-        times = fold(as_times(event.times, "An Event's times", empty=True).astype("float64"))
+        times = read_times(event.times, "An Event's times", empty=True).double
     present = current_value(times)
     if present is not None and np.any(present < t0 - 1e-15 * abs(t0)):
         raise ValueError(

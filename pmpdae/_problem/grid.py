@@ -1,4 +1,4 @@
-"""The requested times, and the steps of a fixed scheme that reach them."""
+"""The steps of a fixed scheme that reach the requested times."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pmpdae._graphs.arrays import Numbers, as_tensor, is_single, with_inert_padding
-from pmpdae._graphs.evaluation import current_value, fold, shape_of, unknowns
+from pmpdae._graphs.evaluation import current_value, fold, unknowns
 from pmpdae._kernels.linking import Vector
+from pmpdae._problem.times import Times
 
 STEP_LIMIT = 10**7
 
@@ -25,41 +25,29 @@ class Grid:
     rounding: float  # the precision in which the times were given
 
 
-def as_times(times: Numbers, name: str = "times", *, empty: bool = False) -> TensorVariable:
-    """Times, with NaN for padding. Single precision stays: it decides what is on the grid."""
-    tensor = with_inert_padding(pt.atleast_1d(as_tensor(name, times, gaps=True)))
-    if not empty and shape_of(tensor)[-1] == 0:
-        raise ValueError(f"{name} must be a non-empty vector, but has shape {shape_of(tensor)}.")
-    present = current_value(tensor)
-    if not empty and present is not None and present.size and np.isnan(present).all():
-        raise ValueError(f"{name} must be finite, but holds nothing but NaN.")
-    return fold(tensor.astype("float32" if is_single(times) else "float64"))
-
-
 def _slack(
-    t: TensorVariable, t0: float, step: TensorVariable | np.float64, dtype: str
+    t: TensorVariable, t0: float, step: TensorVariable | np.float64, rounding: float
 ) -> TensorVariable:
     """A time so near to a node is that node's, as in the kernels."""
-    rounding = 4 * np.float64(np.finfo(dtype).eps) * (abs(t) + abs(np.float64(t0)))
-    return pt.clip(rounding, np.float64(1e-9) * step, np.float64(0.01) * step)
+    blur = 4 * np.float64(rounding) * (abs(t) + abs(np.float64(t0)))
+    return pt.clip(blur, np.float64(1e-9) * step, np.float64(0.01) * step)
 
 
-def make_grid(t0: float, dt: float | None, points: Vector, times: Numbers) -> Grid:
+def make_grid(t0: float, dt: float | None, points: Vector, times: Times) -> Grid:
     """For even steps of `dt`, for given `points`, or with neither."""
-    given, origin = as_times(times), np.float64(t0)
-    t, eps = fold(given.astype("float64")), float(np.finfo(given.dtype).eps)
+    origin = np.float64(t0)
+    t = times.double
+    eps = times.rounding
     known = fold(pt.concatenate([pt.switch(pt.isnan(t), origin, t).ravel(), [origin]]))
     last, first = fold(known.max()), current_value(known.min())
     unit = np.float64(dt or (points[1] - points[0] if points.size else 0))
-    if first is not None and first < t0 - current_value(
-        _slack(pt.constant(first), t0, unit, given.dtype)
-    ):
+    if first is not None and first < t0 - current_value(_slack(pt.constant(first), t0, unit, eps)):
         raise ValueError(
             f"times must not be before t0 = {t0:g}, but holds {first:g}. Pass an earlier t0 to "
             "PDAE, or drop that time."
         )
     if dt is not None:
-        steps = _even_steps((last - origin - _slack(last, t0, unit, given.dtype)) / unit, t0, dt)
+        steps = _even_steps((last - origin - _slack(last, t0, unit, eps)) / unit, t0, dt)
         return Grid(t, steps, fold(origin + unit * pt.arange(steps + 1).astype("float64")), eps)
     if not points.size:
         return Grid(t, pt.constant(np.int64(1)), fold(pt.stack([origin, last])), eps)
@@ -69,8 +57,7 @@ def make_grid(t0: float, dt: float | None, points: Vector, times: Numbers) -> Gr
         return Grid(t, pt.constant(np.int64(points.size - 1)), pt.constant(points), eps)
     ends = pt.constant(points)
     reaches = fold(
-        ends
-        + _slack(ends, t0, pt.constant(np.diff(points, prepend=2 * t0 - points[1])), given.dtype)
+        ends + _slack(ends, t0, pt.constant(np.diff(points, prepend=2 * t0 - points[1])), eps)
     )
     steps = fold((reaches < last).sum())
     if current_value(steps) == points.size:

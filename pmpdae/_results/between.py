@@ -16,6 +16,7 @@ from pmpdae._bayes.record import Record
 from pmpdae._graphs.evaluation import evaluate, interpreter, unknowns
 from pmpdae._ops.label import Solve
 from pmpdae._problem.pdae import parts_of, with_tensors
+from pmpdae._problem.times import read_times
 from pmpdae._results.paths import (
     Member,
     Paths,
@@ -65,7 +66,7 @@ def _histories(
     draw = _central_draw(draws_of(variables, group_of(idata, "posterior"), model))
     *values, times = evaluate(tensors, dict(zip(variables, draw, strict=True)))
     problem = with_tensors(solve.problem, values)
-    jobs, own = jobs_of(problem, solve.scheme, grid_of(problem, solve.scheme, times))
+    jobs, own = jobs_of(problem, solve.scheme, grid_of(problem, solve.scheme, read_times(times)))
     found = [Stepper(job).history() for job in jobs]
     places = np.broadcast_to(np.arange(len(jobs)).reshape(own), batch)
     return {member: found[places[member]] for member in np.ndindex(batch)}

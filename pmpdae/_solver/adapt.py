@@ -4,11 +4,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pmpdae._graphs.arrays import Numbers
 from pmpdae._kernels.linking import Vector
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver import paths
 from pmpdae._solver.arguments import Point, at_point
@@ -46,8 +47,8 @@ def adapt(problem: PDAE, scheme: Scheme, times: Numbers, *, point: Point = None)
         raise ValueError(
             f"adapt needs a scheme with tolerances, such as Radau(rtol=1e-3), but got {scheme}."
         )
-    problem, (when,) = at_point(problem, point, as_times(times))
-    jobs, batch = paths.jobs_of(problem, scheme, grid_of(problem, scheme, when))
+    problem, (when,) = at_point(problem, point, read_times(times).tensor)
+    jobs, batch = paths.jobs_of(problem, scheme, grid_of(problem, scheme, Times(pt.constant(when))))
     last = np.nanmax(when)
     if not last > problem.t0:
         raise ValueError(f"adapt needs a time after t0 = {problem.t0:g}.")

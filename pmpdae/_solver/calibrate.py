@@ -13,6 +13,7 @@ from pmpdae._graphs.arrays import as_array, require_count
 from pmpdae._kernels.linking import Stack, Vector
 from pmpdae._kernels.status import SolverError
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, extrapolants, noise_scale, refined
 from pmpdae._solver import paths
 from pmpdae._solver.arguments import Point, Seed, at_point, entropy_of
@@ -81,7 +82,7 @@ def curve_of(calibration: Calibration) -> Curve:
 
 
 def _indicated(
-    problem: PDAE, scheme: Scheme, times: Vector, extrapolate: bool
+    problem: PDAE, scheme: Scheme, times: Times, extrapolate: bool
 ) -> tuple[list[paths.Job], Stack, Stack]:
     """A job for each member, their solutions, and the indicator."""
     solutions: list[Stack] = []
@@ -121,7 +122,7 @@ def calibrate(
     """
     if np.ndim(t_end):
         raise ValueError(f"t_end must be one number, but has shape {np.shape(t_end)}.")
-    grid = grid_of(problem, scheme, as_array("t_end", t_end))
+    grid = grid_of(problem, scheme, read_times(as_array("t_end", t_end)))
     unit, steps = noise_scale(scheme), int(grid.steps.data)
     if steps == 0:
         raise ValueError(f"t_end must be after t0 = {problem.t0:g}, but is {t_end}.")
@@ -136,7 +137,7 @@ def calibrate(
     )
 
     times = grid.points.data[1:]
-    jobs, u, error = _indicated(problem, scheme, times, extrapolate)
+    jobs, u, error = _indicated(problem, scheme, read_times(times), extrapolate)
     density = Density(jobs, u, error, unit, draws, entropy_of(random_seed))
     # The exponential schemes err by their series' twelve digits, of the state as it was.
     start = np.array([np.abs(job.inputs.u0).max() for job in jobs])[:, None, None]

@@ -12,9 +12,10 @@ from pmpdae._forms.form import STATE
 from pmpdae._graphs.arrays import Numbers, as_tensor
 from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of, unknowns
 from pmpdae._kernels import contract as c
-from pmpdae._problem.grid import STEP_LIMIT, Grid, as_times, make_grid
+from pmpdae._problem.grid import STEP_LIMIT, Grid, make_grid
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.times import Times
 from pmpdae._schemes.base import Scheme, mean_step, require_scheme
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import memory
@@ -68,7 +69,7 @@ def require_suited(problem: PDAE, scheme: Scheme) -> None:
         )
 
 
-def grid_of(problem: PDAE, scheme: Scheme, times: Numbers) -> Grid:
+def grid_of(problem: PDAE, scheme: Scheme, times: Times) -> Grid:
     """It also checks that the three suit each other."""
     require_suited(problem, scheme)
     return make_grid(problem.t0, scheme.dt, scheme.points, times)
@@ -170,9 +171,9 @@ def require_xi_shape(shape: tuple[int | None, ...], steps: int | None, n: int) -
         raise ValueError(f"xi must have shape (steps, n) = ({steps}, {n}), but has shape {shape}.")
 
 
-def joint_batch(problem: PDAE, times: Numbers, *others: Sequence[int | None]) -> tuple[int, ...]:
+def joint_batch(problem: PDAE, times: Times, *others: Sequence[int | None]) -> tuple[int, ...]:
     """That of the problem, the times and any other arguments' batches, broadcast together."""
-    own, shape = parts_of(problem).batch, shape_of(as_times(times))
+    own, shape = parts_of(problem).batch, times.shape
     try:
         return np.broadcast_shapes(own, *([k or 1 for k in x] for x in (shape[:-1], *others)))
     except ValueError:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 
 from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
 from pmpdae._kernels.linking import Stack
-from pmpdae._problem.grid import as_times
 from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, mean_step, noise_scale
 from pmpdae._solver import paths
 from pmpdae._solver.arguments import Point, Seed, at_point, entropy_of
@@ -89,13 +90,15 @@ def solve(
     if draws is not None:
         require_count("draws", draws, 1)
     given = [
-        as_times(times),
+        read_times(times).tensor,
         as_tensor("sigma", sigma),
         *([] if xi is None else [as_tensor("xi", xi)]),
     ]
     problem, (when, level, *rest) = at_point(problem, point, *given)
-    grid, n, count = grid_of(problem, scheme, when), problem.n, when.shape[-1]
-    batch, steps = joint_batch(problem, when), int(grid.steps.data)
+    requested = Times(pt.constant(when))
+    grid = grid_of(problem, scheme, requested)
+    batch = joint_batch(problem, requested)
+    n, count, steps = problem.n, when.shape[-1], int(grid.steps.data)
     unit = noise_scale(scheme) if level.any() or rest else 0.0
     as_sigma(level, steps, n)
     if rest:

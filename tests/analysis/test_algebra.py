@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import pmpdae
 from benchmarks import testset
 from pmpdae._ops.states import project
+from pmpdae._problem.times import read_times
 from tests.helpers import check_gradient, final, value
 
 TIMES = np.array([0, 0.23, 0.5, 0.91])
@@ -107,7 +108,7 @@ def test_a_projected_start_leaves_the_differential_states_alone_where_it_can():
 def test_given_states_are_made_consistent_differentiably(build, n):
     k, u = pt.dscalar("k"), pt.tensor("u", shape=(4, n))
     exact = pmpdae.solve(build(), pmpdae.Radau(), TIMES).u.values
-    moved, residual = project(build(k, project_u0=True), TIMES, u)
+    moved, residual = project(build(k, project_u0=True), read_times(TIMES), u)
     assert_allclose(value(moved, {k: 1.0, u: exact}), exact, 1e-10)
     assert value(residual, {k: 1.0, u: exact + 0.05}) < 1e-12
     check_gradient(moved, {k: 1.0, u: exact + 0.05})
