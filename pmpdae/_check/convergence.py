@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmpdae._check.refinement import Densities
+from pmpdae._check.reweighting import SOLVED, distance
 from pmpdae._check.solvers import Finer, Solver, Witness
 from pmpdae._kernels.linking import Matrix, Vector
 
 NEGLIGIBLE = 0.12  # a shift that a refit should stay within
-_SOLVED = 0.7  # the share of the draws at which a solver must succeed to be compared
 _EXTRAPOLANTS = [Finer(factor, exact=True) for factor in (2, 4, 8)]
 FINEST = 64  # the most that a step is divided by; from there on, its order tells
 
@@ -26,12 +26,6 @@ class Remedy(NamedTuple):
     factor: float  # by which to divide the steps
     order: float  # that the schemes show on the way, which stiffness may have lowered
     stalled: bool  # whether two halvings brought them no nearer
-
-
-def distance(one: Vector, other: Vector) -> float:
-    """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
-    both = np.isfinite(one) & np.isfinite(other)
-    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > _SOLVED else math.inf
 
 
 def find_reference(densities: Densities, probes: Matrix) -> Reference | None:
@@ -52,7 +46,7 @@ def find_reference(densities: Densities, probes: Matrix) -> Reference | None:
         for level in range(Witness.LAST + 1):
             witness = Witness(deep, level)
             solved = np.isfinite(values(witness))
-            if not solved.all() and (deep or solved.mean() <= _SOLVED):
+            if not solved.all() and (deep or solved.mean() <= SOLVED):
                 break
             for solver in _EXTRAPOLANTS:
                 with suppress(ValueError, MemoryError):  # so many steps are refused

@@ -1,24 +1,20 @@
 """A model's log density, with its solves as they were fitted or by another solver."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pmpdae._bayes.density import FlatDensity, Layout
 from pmpdae._bayes.posterior import draws_of
-from pmpdae._check.reweighting import Density, Slope
 from pmpdae._check.solvers import Solver
 from pmpdae._check.substitution import (
     all_solves,
@@ -27,32 +23,21 @@ from pmpdae._check.substitution import (
     replace_solves,
 )
 from pmpdae._graphs.evaluation import evaluate, interpreter, is_fixed, unknowns
-from pmpdae._kernels.linking import Matrix, Vector
+from pmpdae._kernels.linking import Matrix
 from pmpdae._ops.label import Solve, find_solves
+from pmpdae._ops.lean import lean_interpreter
 from pmpdae._ops.rejection import rejecting
-from pmpdae._ops.rewrites import DropLabels, ShareTape
 from pmpdae._problem.pdae import parts_of
 from pmpdae._types import Array, Ints
 
 type Draws = tuple[Ints, ...]  # chains, and the draws in them
 
 
-def _lean(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Array]]:
-    """An interpreter that does each piece of work once. Compiling would cost more than it saves."""
-    graph = FunctionGraph(list(inputs), list(outputs))
-    DropLabels().apply(graph)
-    varying = set(graph.inputs)
-    for node in graph.toposort():
-        if not varying.isdisjoint(node.inputs):
-            varying.update(node.outputs)
-    used = {x: None for each in varying if each.owner for x in each.owner.inputs}
-    fixed = [x for x in used if x.owner and x not in varying and isinstance(x, TensorVariable)]
-    for old, value in zip(fixed, evaluate(fixed), strict=True):
-        if old in graph.variables:
-            graph.replace(old, old.type.make_constant(np.array(value, old.dtype)))
-    MergeOptimizer().rewrite(graph)
-    ShareTape().apply(graph)
-    return interpreter(graph.inputs, graph.outputs)
+def spread_draws(posterior: xr.Dataset, count: int) -> Draws:
+    """So many, or all if there are fewer, evenly spread."""
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    total = math.prod(samples)
+    return np.unravel_index(np.linspace(0, total - 1, min(count, total)).astype(int), samples)
 
 
 def _with_data_fixed(terms: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
@@ -110,10 +95,23 @@ class Densities:
         Those that the density rests on.
     hidden : bool
         Whether it rests on others too, which cannot be repeated.
-    continuous : boolean array of shape (size,)
+    layout : Layout
+        Of the points.
+    chains : array of shape (chain, draw, entry)
+        All draws of the parameters, untransformed.
+    terms : list of scalar tensors
+        Those of `fitted`.
     """
 
-    def __init__(self, model: pm.Model, posterior: xr.Dataset, chosen: Draws) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        posterior: xr.Dataset,
+        chosen: Draws,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`tick` is called after each evaluation of a density."""
+        self.tick = tick
         sources = [*model.basic_RVs, *model.potentials]
         sums = [each.astype("float64").sum() for each in model.logp(sources, sum=False)]
         terms = dict(zip(sources, _with_data_fixed(sums, model.value_vars), strict=True))
@@ -125,46 +123,43 @@ class Densities:
             raise ValueError(
                 "The model infers nothing but the solver's noise, so it has no parameter to check."
             )
-        self._inputs = [model.rvs_to_values[each] for each in self.parameters]
-        self._terms = [
+        self.terms = [
             term
             for source, term in terms.items()
             if model.rvs_to_values.get(source) not in noise
             and (all_solves([term]) or noise.isdisjoint(unknowns([term])))
         ]
-        self._untransform = interpreter(self._inputs, model.replace_rvs_by_values(self.parameters))
 
+        inputs = [model.rvs_to_values[each] for each in self.parameters]
         draws = _transformed_draws(model, posterior, chosen)
         self._first = dict(zip(model.value_vars, draws[0], strict=True))
-        self._sizes = [np.size(self._first[each]) for each in self._inputs]
-        kinds = [each.dtype.startswith("float") for each in self._inputs]
-        self.continuous = np.repeat(np.array(kinds, bool), self._sizes)
-        own = [model.value_vars.index(each) for each in self._inputs]
-        self.points = np.array(
-            [[x for k in own for x in np.ravel(draw[k])] for draw in draws], float
-        )
-        totals = [rejecting(pt.add(*each)) for each in (self._terms, terms.values())]
-        fitted = _lean(model.value_vars, totals)
-        self.fitted, self.whole = np.transpose([fitted(*draw) for draw in draws])
-        self.at = cache(self._at)
+        self.layout = Layout({x: self._first[x] for x in inputs})
+        self._untransform = interpreter(inputs, model.replace_rvs_by_values(self.parameters))
+        own = [model.value_vars.index(each) for each in inputs]
+        self.points = np.array([self.layout.join([draw[k] for k in own]) for draw in draws])
+        values = draws_of(self.parameters, posterior, model)
+        rows = [each.reshape(*each.shape[:2], -1) for each in values]
+        self.chains = np.concatenate(rows, axis=2).astype(float)
 
-    def _split(self, point: Vector) -> list[Array]:
-        parts = np.split(point, np.cumsum(self._sizes)[:-1])
-        return [
-            part.reshape(np.shape(self._first[x])).astype(x.dtype)
-            for x, part in zip(self._inputs, parts, strict=True)
-        ]
+        totals = [rejecting(pt.add(*each)) for each in (self.terms, terms.values())]
+        sampled = lean_interpreter(model.value_vars, totals)
+        self.fitted, self.whole = np.empty((2, len(draws)))
+        for k, draw in enumerate(draws):
+            self.fitted[k], self.whole[k] = sampled(*draw)
+            tick()
+        self._by_solver: dict[Solver, FlatDensity] = {}
 
     def untransformed(self, points: Matrix) -> Matrix:
         """The parameters as the user knows them, flattened side by side."""
-        rows = [self._untransform(*self._split(each)) for each in points]
-        return np.array([np.concatenate([np.ravel(x) for x in row]) for row in rows], float)
+        rows = [self._untransform(*self.layout.split(each)) for each in points]
+        return np.array([self.layout.join(row) for row in rows])
 
-    def _graph(self, solver: Solver) -> Variable:
-        def again(solve: Solve) -> Variable:
-            return self._like(solve, solver(solve))
-
-        return rejecting(pt.add(*replace_solves(self._terms, again)))
+    def at(self, solver: Solver) -> FlatDensity:
+        """With this solver's result in the place of each solve's."""
+        if solver not in self._by_solver:
+            terms = replace_solves(self.terms, lambda solve: self._like(solve, solver(solve)))
+            self._by_solver[solver] = FlatDensity(pt.add(*terms), self.layout, self.tick)
+        return self._by_solver[solver]
 
     def _like(self, solve: Solve, new: TensorVariable) -> TensorVariable:
         """`new` in the shape of the old result, which must itself leave the graph."""
@@ -174,39 +169,6 @@ class Densities:
         elif None in shape:  # inside a scan, where nothing has a value
             shape = pt.shape(new if new.ndim == len(shape) else solve.value.owner.inputs[0])
         return pt.broadcast_to(new, shape)
-
-    def _density(self, graph: Variable) -> Density:
-        function = _lean(self._inputs, [graph])
-
-        def value(point: Vector) -> float:
-            try:
-                return float(function(*self._split(point))[0])
-            except (ValueError, np.linalg.LinAlgError):  # as for a parameter outside its domain
-                return -np.inf
-
-        return lambda points: np.fmax([value(each) for each in points], -np.inf)
-
-    def _at(self, solver: Solver) -> Density:
-        """With this solver's result in the place of each solve's."""
-        return self._density(self._graph(solver))
-
-    def slope(self, solver: Solver) -> Slope | None:
-        """The same at one point with its gradient, or None if the model has none."""
-        graph = self._graph(solver)
-        try:
-            slopes = pytensor.grad(graph, self._inputs, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            return None
-        function = _lean(self._inputs, [graph, pt.concatenate([each.ravel() for each in slopes])])
-
-        def value_and_slope(point: Vector) -> tuple[float, Vector]:
-            try:
-                value, slope = function(*self._split(point))
-            except (ValueError, np.linalg.LinAlgError):
-                return -np.inf, np.zeros_like(point)
-            return float(np.fmax(value, -np.inf)), np.nan_to_num(slope)
-
-        return value_and_slope
 
 
 def _transformed_draws(model: pm.Model, posterior: xr.Dataset, chosen: Draws) -> list[list[Array]]:

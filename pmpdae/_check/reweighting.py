@@ -1,23 +1,24 @@
 """Weighted points that stand for a density, found from draws of another one nearby or far."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import stats
-from scipy.optimize import minimize
 from scipy.special import softmax
 
+from pmpdae._bayes.ascent import ascend
+from pmpdae._bayes.density import FlatDensity, Slope
 from pmpdae._kernels.linking import Matrix, Vector
-
-type Density = Callable[[Matrix], Vector]
-type Slope = Callable[[Vector], tuple[float, Vector]]
 
 PARETO_LIMIT = 0.7
 PROPOSALS = 128  # fresh points in one round, at least
 MOST_DIMENSIONS = 200  # for fitting a covariance
-WALL = 1e30  # an optimiser's stand-in for an infinite cost
+PROBES = 12  # points at which two densities are compared
+SOLVED = 0.7  # the share of the points at which both must be finite
+NEAR = 1.2  # the `distance` up to which the draws themselves are worth reweighting
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ class Sample:
         return self.efficiency > 0.8 or (self.efficiency > 0.25 and self.pareto_k < PARETO_LIMIT)
 
 
+def probes[T: (Vector, Matrix)](rows: T) -> T:
+    """A few, evenly spread."""
+    return rows[:: len(rows) // PROBES]
+
+
+def distance(one: Vector, other: Vector) -> float:
+    """The spread of a log ratio over draws: to first order, the largest shift that it causes."""
+    both = np.isfinite(one) & np.isfinite(other)
+    return float(np.std(one[both] - other[both], ddof=1)) if both.mean() > SOLVED else math.inf
+
+
 def weighted(points: Matrix, log_ratios: Vector, *, paired: bool) -> Sample:
     """By Pareto-smoothed importance sampling."""
     finite = np.isfinite(log_ratios)
@@ -63,35 +75,12 @@ def weighted(points: Matrix, log_ratios: Vector, *, paired: bool) -> Sample:
     return Sample(points, weights, float(k), paired)
 
 
-def _by_differences(density: Density, scale: Vector) -> Slope:
-    def value_and_slope(point: Vector) -> tuple[float, Vector]:
-        steps = 0.02 * np.diag(scale)
-        with np.errstate(invalid="ignore"):
-            slope = (density(point + steps) - density(point - steps)) / (0.04 * scale)
-        return float(density(point[None])[0]), np.where(np.isfinite(slope), slope, 0.0)
-
-    return value_and_slope
-
-
 def _root(draws: Matrix) -> Matrix:
     """A square root of the covariance, drawn to its diagonal as far as the draws are few."""
     count, size = draws.shape
     covariance, share = np.atleast_2d(np.cov(draws.T)), min(1.0, (size / count) ** 2 + 1e-9)
     variances = np.where(np.ptp(draws, axis=0) > 0, np.diag(covariance), 1.0)
     return np.linalg.cholesky((1 - share) * covariance + share * np.diag(variances))
-
-
-def _ascend(slope: Slope, starts: Matrix, root: Matrix, budget: int) -> Vector:
-    """The common move of `starts` that gives them the highest mean log density."""
-
-    def cost(z: Vector) -> tuple[float, Vector]:
-        values, slopes = zip(*(slope(each + root @ z) for each in starts), strict=True)
-        return min(-np.mean(values), WALL), -root.T @ np.mean(slopes, axis=0)
-
-    options = {"maxfun": budget, "gtol": 0.01, "ftol": 0.0, "maxcor": 30}
-    return (
-        root @ minimize(cost, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options).x
-    )
 
 
 def _laplace(slope: Slope, centre: Vector, root: Matrix) -> Matrix | None:
@@ -107,7 +96,9 @@ def _laplace(slope: Slope, centre: Vector, root: Matrix) -> Matrix | None:
     return root
 
 
-def _proposed(density: Density, centre: Vector, root: Matrix, rng: np.random.Generator) -> Sample:
+def _proposed(
+    density: FlatDensity, centre: Vector, root: Matrix, rng: np.random.Generator
+) -> Sample:
     """From Student's t, in evenly spread mirrored pairs."""
     size = centre.size
     freedom, half = 4 + 2 * size, PROPOSALS // 2 * (1 if size < 4 else 2)
@@ -119,15 +110,15 @@ def _proposed(density: Density, centre: Vector, root: Matrix, rng: np.random.Gen
     return weighted(points, density(points) - proposal, paired=False)
 
 
-def relocated(
-    density: Density, slope: Slope | None, draws: Matrix, rng: np.random.Generator
+def _relocated(
+    density: FlatDensity, slope: Slope | None, draws: Matrix, rng: np.random.Generator
 ) -> Iterator[Sample]:
     """Samples from around the mode, each fitted to the one before."""
     if draws.shape[1] > (MOST_DIMENSIONS if slope else 10):
         return
     root, centre = _root(draws), draws.mean(axis=0)
-    slope = slope or _by_differences(density, 1 / np.linalg.norm(np.linalg.inv(root), axis=0))
-    centre = centre + _ascend(slope, centre[None], root, 200)
+    slope = slope or density.slope_by_differences(1 / np.linalg.norm(np.linalg.inv(root), axis=0))
+    centre = centre + ascend(slope, centre[None], root, 200)
     if (curved := _laplace(slope, centre, root)) is None:
         return
     root = curved
@@ -141,6 +132,50 @@ def relocated(
         root = 1.1 * np.linalg.cholesky(np.atleast_2d(covariance))
 
 
-def moved(slope: Slope, draws: Matrix) -> Matrix:
+def _moved(slope: Slope, draws: Matrix) -> Matrix:
     """The draws, moved as one to where the density is high. This keeps a funnel's shape."""
-    return draws + _ascend(slope, draws[:: max(1, len(draws) // 32)], _root(draws), 15)
+    return draws + ascend(slope, draws[:: max(1, len(draws) // 32)], _root(draws), 15)
+
+
+def _attempts(
+    target: FlatDensity, draws: Matrix, fitted: Vector, marginal: bool, rng: np.random.Generator
+) -> Iterator[Sample]:
+    """Ever costlier ones."""
+    movable = target.layout.continuous.all()
+    if not movable or distance(target(probes(draws)), probes(fitted)) < NEAR:
+        yield weighted(draws, target(draws) - fitted, paired=True)
+    if not movable:
+        return
+    # For a few parameters, differences cost less than building the gradient.
+    slope = target.slope if draws.shape[1] > 3 else None
+    yield from _relocated(target, slope, draws, rng)
+    if slope and draws.shape[1] <= 2000:  # a covariance must fit
+        points = _moved(slope, draws)
+        if not marginal:
+            yield weighted(points, target(points) - fitted, paired=True)
+        yield Sample(points, np.full(len(points), 1 / len(points)), np.inf, True, rough=True)
+
+
+def best_sample(
+    target: FlatDensity,
+    draws: Matrix,
+    fitted: Vector,
+    rng: np.random.Generator,
+    *,
+    marginal: bool = False,
+) -> Sample | None:
+    """The first good sample of `target`, or else the best one that could be found.
+
+    Parameters
+    ----------
+    draws, fitted
+        Points from another density, and its logarithm there.
+    marginal : bool
+        Whether that density has further variables, so that the draws' own density is unknown.
+    """
+    tried = []
+    for sample in _attempts(target, draws, fitted, marginal, rng):
+        if sample.sound and sample.efficiency > 0.6:
+            return sample
+        tried.append(sample)
+    return max(tried, key=lambda each: (each.sound, each.efficiency), default=None)

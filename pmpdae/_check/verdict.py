@@ -2,46 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pmpdae._bayes.names import entry_name
+from pmpdae._check.comparison import Comparison, Status
 from pmpdae._kernels.linking import Vector
 from pmpdae._ops.label import Solve
 from pmpdae._schemes.base import Scheme, mean_step, refined, with_rtol
 
 type ByName = dict[str, Any]  # a number, or an array in the parameter's shape
-type Status = Literal["ok", "wide", "biased", "unreliable"]
-
-# A shift of 0.3 leaves a 90 % interval with 88 %. A wider posterior has room for more.
-TOLERANCE, WIDE_TOLERANCE = 0.3, 0.7
-WIDE, NARROW = 1.25, 0.67
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The fit beside an exact solver's, for each entry of each parameter."""
-
-    shift: Vector
-    error: Vector  # the shift's Monte Carlo standard error
-    width: Vector
-
-    @property
-    def excess(self) -> Vector:
-        """Above 1 where a shift is both too large and more than chance."""
-        tolerance = np.minimum(TOLERANCE * np.fmax(self.width, 1), WIDE_TOLERANCE)
-        chance = math.sqrt(4 + 2 * math.log(self.shift.size)) * self.error
-        return np.abs(self.shift) / np.maximum(tolerance, chance)
-
-    @property
-    def status(self) -> Status:
-        if self.excess.max() > 1 or self.width.min() < NARROW:
-            return "biased"
-        if not (np.abs(self.shift) + 3 * self.error).max() < 1:
-            return "unreliable"
-        return "wide" if self.width.max() > WIDE else "ok"
 
 
 class Outcome(NamedTuple):
