@@ -19,7 +19,7 @@ type Field = Callable[..., Numbers] | Numbers
 
 def heat_2d(
     mesh: "int | Mesh | Basis" = 32,
-    kappa: Numbers = 1.0,
+    kappa: Field = 1.0,
     *,
     u0: Field | None = None,
     boundary: Field = 0.0,
@@ -35,7 +35,9 @@ def heat_2d(
     ----------
     mesh : int, skfem.Mesh or skfem.Basis of Lagrange elements
         A number divides each side of the unit square into so many parts, for linear triangles.
-    kappa : float or tensor
+    kappa : float, tensor or callable (x, y)
+        A vector is a batch of constants. A callable gives a field, u' = ∇·(κ ∇u) + source, by its
+        values at the nodes.
     u0 : callable (x, y), or values at the nodes
         By default sin(πx) sin(πy).
     boundary : callable (t, x, y), or constant
@@ -44,8 +46,9 @@ def heat_2d(
     project_u0
         As for `PDAE`.
     """
-    basis, laplacian, mass = _assemble(mesh)
-    (x, y), edge, M = basis.doflocs, basis.get_dofs().all(), Operator(mass)
+    basis = _basis(mesh)
+    x, y = basis.doflocs
+    edge = basis.get_dofs().all()
     if u0 is None:
         u0 = np.sin(np.pi * x) * np.sin(np.pi * y)
 
@@ -53,10 +56,12 @@ def heat_2d(
         values = as_tensor(name, given(*arguments) if callable(given) else given)
         return values if values.ndim else values * np.ones(basis.N)
 
+    conductivity = spread("kappa", kappa, x, y) if callable(kappa) else None
+    A, M = _matrices(basis, conductivity)
     return MeshedPDAE(
         nodes=basis.doflocs.T,
         multiplier_nodes=basis.doflocs.T[edge],
-        A=Operator(laplacian) * kappa,
+        A=A if callable(kappa) else A * kappa,
         B=sp.eye_array(basis.N, format="csr")[edge],
         f=None if source is None else lambda t, u: M @ spread("source", source, t, x, y, u),
         g=(lambda t: boundary(t, x[edge], y[edge])) if callable(boundary) else boundary,
@@ -66,11 +71,22 @@ def heat_2d(
     )
 
 
-def _assemble(mesh: "int | Mesh | Basis") -> "tuple[Basis, sp.csr_matrix, sp.csr_matrix]":
-    """The basis, and its stiffness and mass matrices."""
+def _matrices(basis: "Basis", conductivity: TensorVariable | None) -> tuple[Operator, Operator]:
+    """The stiffness matrix, for a conductivity of 1 by default, and the mass matrix."""
+    from skfem import BilinearForm
+    from skfem.helpers import dot, grad
+    from skfem.models.poisson import mass
+
+    from pmpdae.fem import assemble
+
+    diffusion = BilinearForm(lambda u, v, w: w.kappa * dot(grad(u), grad(v)))
+    kappa = 1.0 if conductivity is None else conductivity
+    return assemble(diffusion, basis, kappa=kappa), assemble(mass, basis)
+
+
+def _basis(mesh: "int | Mesh | Basis") -> "Basis":
     try:
         import skfem
-        from skfem.models.poisson import laplace, mass
     except ImportError:
         raise ImportError("heat_2d needs scikit-fem. Run: pip install scikit-fem") from None
 
@@ -84,4 +100,4 @@ def _assemble(mesh: "int | Mesh | Basis") -> "tuple[Basis, sp.csr_matrix, sp.csr
             "mesh must be plane, with scalar Lagrange elements such as ElementTriP2, but has "
             f"{type(basis.elem).__name__}. For others, pass their matrices to pmpdae.PDAE."
         )
-    return basis, laplace.assemble(basis), mass.assemble(basis)
+    return basis

@@ -27,6 +27,7 @@ from pmpdae._solver.calibrate import calibrate
 from pmpdae._solver.solve import solve
 
 if TYPE_CHECKING:
+    from pmpdae import fem as fem
     from pmpdae import plots
     from pmpdae._report.report import report
 
@@ -62,9 +63,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Matplotlib and ArviZ load on first use: a worker that only solves needs neither."""
-    if name == "plots":
-        return import_module("pmpdae.plots")
+    """These load on first use: a worker that only solves needs none, and `fem` needs an extra."""
+    if name in ("fem", "plots"):
+        return import_module(f"pmpdae.{name}")
     if name == "report":
         return import_module("pmpdae._report.report").report
     raise AttributeError(f"module 'pmpdae' has no attribute '{name}'")

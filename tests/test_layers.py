@@ -14,6 +14,7 @@ LAYERS = [
     "_schemes",
     "_solver",
     "_ops",
+    "fem",
     "models",
     "_bayes",
     "_check",

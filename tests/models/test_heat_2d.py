@@ -43,6 +43,15 @@ def test_quadratic_elements_are_exact_on_a_paraboloid_and_so_is_the_heat_flow(Sc
     assert found.multiplier.sum() == pytest.approx(-4 * 0.5 * 3, rel=1e-6)  # −κ Δu × area
 
 
+def test_a_conductivity_field_bends_the_steady_profile():
+    def exact(t, x, y):  # (1 + x) u_x is constant
+        return np.log1p(x)
+
+    problem = heat_2d(16, lambda x, y: 1 + x, u0=lambda x, y: exact(0, x, y), boundary=exact)
+    u = pmpdae.solve(problem, pmpdae.Midpoint(0.01), [0.3]).u.values[0]
+    np.testing.assert_allclose(u, exact(0, *problem.nodes.T), atol=1e-4)
+
+
 def test_multiplier_nodes_are_the_edge_of_a_given_mesh():
     problem = heat_2d(skfem.MeshQuad().refined(2), u0=2.0, boundary=2.0)
     assert (problem.n, problem.m) == (25, 16)

@@ -20,30 +20,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._problem.tracing import entries, translation
-from pmpdae._problem.tracing.ufuncs import UFUNCS
+from pmpdae._problem.tracing.ufuncs import ARITHMETIC, COMPARISONS, UFUNCS
 from pmpdae._problem.tracing.watch import as_user, current, watching
-
-_ARITHMETIC = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "truediv": np.divide,
-    "floordiv": np.floor_divide,
-    "mod": np.remainder,
-    "pow": np.power,
-    "matmul": np.matmul,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "xor": np.bitwise_xor,
-}
-_COMPARISONS = {
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-}
 
 
 class _Matchable(ABC):  # noqa: B024
@@ -55,6 +33,8 @@ class _Matchable(ABC):  # noqa: B024
 def _is_operand(value: object) -> bool:
     if isinstance(value, Variable):
         return isinstance(value, TensorVariable)
+    if getattr(value, "__array_priority__", 0) > TensorVariable.__array_priority__:
+        return False  # it asks to do the arithmetic itself
     return isinstance(value, Number | list | tuple | range) or hasattr(type(value), "__array__")
 
 
@@ -278,11 +258,11 @@ def _like_function(name: str) -> Callable[..., object]:
     return method
 
 
-for _name, _ufunc in _ARITHMETIC.items():
+for _name, _ufunc in ARITHMETIC.items():
     setattr(_Symbol, f"__{_name}__", _operator(f"__{_name}__", _ufunc))
     setattr(_Symbol, f"__r{_name}__", _operator(f"__r{_name}__", _ufunc, reflected=True))
     setattr(_Symbol, f"__i{_name}__", _augmented(f"__{_name}__"))
-for _name, _ufunc in _COMPARISONS.items():
+for _name, _ufunc in COMPARISONS.items():
     setattr(_Symbol, f"__{_name}__", _operator(f"__{_name}__", _ufunc))
 for _name in ("clip", "dot"):
     setattr(_Symbol, _name, _like_function(_name))

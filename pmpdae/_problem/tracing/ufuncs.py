@@ -98,3 +98,26 @@ UFUNCS = {
     for read, table in ((as_real, _OF_REALS), (widened, _OF_NUMBERS), (as_truth, _OF_TRUTHS))
     for ufunc, function in table.items()
 }
+
+# Python's operators, by the names of their methods.
+ARITHMETIC = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "floordiv": np.floor_divide,
+    "mod": np.remainder,
+    "pow": np.power,
+    "matmul": np.matmul,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+}
+COMPARISONS = {
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+}
