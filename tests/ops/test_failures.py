@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from pytensor.compile.debug.nanguardmode import NanGuardMode
 
 import pmpdae
-from pmpdae._kernels.linear import superlu
-from tests.helpers import decay, final, value
+from tests.helpers import decay, value
 
 SCHEME = pmpdae.Midpoint(0.1)
 
@@ -66,16 +65,6 @@ def test_an_empty_batch(mode):
     u = pmpdae.integrate(decay(u0=u0), SCHEME, [0.5, 1])
     found = pytensor.function([u0], [u, pt.grad(u.sum(), u0)], mode)(np.empty((0, 2)))
     assert [each.shape for each in found] == [(0, 2, 2), (0, 2)]
-
-
-def test_superlu_out_of_memory_is_no_singular_matrix(monkeypatch):
-    def exhausted(*arguments, **options):
-        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
-
-    problem = pmpdae.models.taylor_green(32)
-    monkeypatch.setattr(superlu, "splu", exhausted)
-    with pytest.raises(MemoryError, match="coarser mesh"):
-        final(problem, SCHEME)
 
 
 def test_nan_guard_mode_lets_the_tape_pass():

@@ -14,27 +14,33 @@ def factor_dense(size: int, lu: Vector, pivots: Indices, weights: Vector) -> Non
     """
     size = FIXED or size
     for k in range(size):
-        best, largest = k, abs(lu[k * size + k]) * weights[k]
+        best = k
+        largest = abs(lu[k * size + k]) * weights[k]
         for i in range(k + 1, size):
             if abs(lu[i * size + k]) * weights[i] > largest:
-                best, largest = i, abs(lu[i * size + k]) * weights[i]
+                best = i
+                largest = abs(lu[i * size + k]) * weights[i]
         pivots[k] = best
         top = lu[k * size :]
         if best != k:
-            other, weights[best] = lu[best * size :], weights[k]
+            weights[best] = weights[k]
+            other = lu[best * size :]
             for j in range(size):
                 top[j], other[j] = other[j], top[j]
+
         top[k] = inverse = 1.0 / top[k]
         for i in range(k + 1, size):
             lu[i * size + k] = factor = lu[i * size + k] * inverse
             if factor != 0.0:
-                row, above = lu[i * size + k + 1 :], top[k + 1 :]
+                row = lu[i * size + k + 1 :]
+                above = top[k + 1 :]
                 for j in range(size - k - 1):
                     row[j] -= factor * above[j]
 
 
 @sized_kernel(UNROLLED)
 def solve_dense(size: int, lu: Vector, pivots: Indices, x: Vector) -> None:
+    """Each sum ends with the unknown that was found last, and so waits least for it."""
     size = FIXED or size
     for k in range(size):
         x[k], x[pivots[k]] = x[pivots[k]], x[k]
@@ -46,8 +52,9 @@ def solve_dense(size: int, lu: Vector, pivots: Indices, x: Vector) -> None:
     for k in range(size):
         i = size - 1 - k
         total = x[i]
-        for j in range(k):
-            total = fma(-lu[(i + 1) * size - 1 - j], x[size - 1 - j], total)
+        for back in range(k):
+            j = size - 1 - back
+            total = fma(-lu[i * size + j], x[j], total)
         x[i] = total * lu[i * size + i]
 
 
@@ -62,8 +69,9 @@ def solve_dense_transposed(size: int, lu: Vector, pivots: Indices, x: Vector) ->
     for k in range(size):
         i = size - 1 - k
         total = x[i]
-        for j in range(k):
-            total = fma(-lu[(size - 1 - j) * size + i], x[size - 1 - j], total)
+        for back in range(k):
+            j = size - 1 - back
+            total = fma(-lu[j * size + i], x[j], total)
         x[i] = total
     for k in range(size - 1, -1, -1):
         x[k], x[pivots[k]] = x[pivots[k]], x[k]
@@ -72,7 +80,8 @@ def solve_dense_transposed(size: int, lu: Vector, pivots: Indices, x: Vector) ->
 @sized_kernel(INVERSE_LIMIT)
 def apply_inverse(size: int, inverse: Matrix, x: Vector, transposed: bool) -> None:
     """`inverse` is stored by columns."""
-    size, y = FIXED or size, on_stack(INVERSE_LIMIT)
+    size = FIXED or size
+    y = on_stack(INVERSE_LIMIT)
     for i in range(size):
         total = 0.0
         for j in range(size):

@@ -12,7 +12,8 @@ from numba import types
 from pmpdae._kernels.linear.vectors import clear
 from pmpdae._kernels.linking import Indices, Matrix, Stack, Vector, allocating_kernel, kernel
 
-PAGE = 2**18  # numbers on a huge page
+NUMBER_BYTES = 8
+PAGE = 2**21 // NUMBER_BYTES  # numbers on a huge page
 _HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", 0)
 _madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
@@ -20,7 +21,7 @@ if _HUGE_PAGES:
 
     @kernel
     def _advise(address: int, pages: int) -> None:
-        _madvise(address, 8 * PAGE * pages, _HUGE_PAGES)
+        _madvise(address, NUMBER_BYTES * PAGE * pages, _HUGE_PAGES)
 else:
 
     @kernel
@@ -28,20 +29,20 @@ else:
 
 
 @allocating_kernel
-def _empty(size: int) -> Vector:
+def empty(size: int) -> Vector:
     if size < PAGE:
         return np.empty(size)
-    pages = -(-size // PAGE)
+    pages = (size + PAGE - 1) // PAGE
     block = np.empty((pages + 1) * PAGE)  # with room to start on a page's boundary
     address = int(np.int64(block.ctypes.data))
-    start = -(address // 8) % PAGE
-    _advise(address + 8 * start, pages)
+    start = -(address // NUMBER_BYTES) % PAGE
+    _advise(address + NUMBER_BYTES * start, pages)
     return block[start : start + size]
 
 
 @allocating_kernel
 def zeros(size: int) -> Vector:
-    x = _empty(size)
+    x = empty(size)
     clear(x)
     return x
 
@@ -58,9 +59,9 @@ def zero_stack(count: int, rows: int, size: int) -> Stack:
 
 @allocating_kernel
 def empty_rows(rows: int, size: int) -> Matrix:
-    return _empty(rows * size).reshape((rows, size))
+    return empty(rows * size).reshape((rows, size))
 
 
 @allocating_kernel
 def empty_indices(size: int) -> Indices:
-    return _empty((size + 1) // 2).view(np.uint32)[:size]
+    return empty((size + 1) // 2).view(np.uint32)[:size]

@@ -18,17 +18,29 @@ from numpy.polynomial.chebyshev import chebinterpolate
 from scipy.special import hyp1f1
 
 from pmpdae._kernels.linear.factors import solve
-from pmpdae._kernels.linear.memory import zero_rows
+from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.saddle import Saddle, accumulate_saddle, factor_saddle
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed, row_sum
-from pmpdae._kernels.linear.vectors import add, assign, clear, dot, largest, norm, scatter_probe
+from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm, scatter_probe
 from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel
 
-GAMMA = 0.05
-TERMS = 28
+GAMMA = 0.05  # with this shift,
+TERMS = 28  # so many terms give twelve digits
 SUBSTEP_ROWS = TERMS + 1  # what one substep records: its solves, and its start
 MOST_SUBSTEPS = 1024
+
 TAME = 300.0  # the growth of the last Chebyshev polynomial that still leaves ten digits
+WILD = 100 * TAME  # a trial step only bounds the substeps, and so leaves a margin
+POLYNOMIAL_GROWTH = 8.0  # over a doubling of the degree: twice what its square gives
+OVERFLOW = 1e100
+FIRST_SPLIT = 256.0  # an eigenvalue τλ up to about this size is in view at the step τ itself,
+SPLIT_RATIO = 64.0  # and each trial step sees over this range
+LARGEST_RADIUS = 1e30
+
+# The rows of `work`. A series uses the first two, and its pullback the first three.
+NEWER, OLDER = range(2)
+START, RAMP, CHANGE = range(2, 5)
+SOLVE_BAR, CHANGE_BAR, START_BAR, RAMP_BAR = range(2, 6)
 
 
 def _series(j: int) -> Vector:
@@ -36,6 +48,7 @@ def _series(j: int) -> Vector:
         s = (x + 1) / 2
         return hyp1f1(1, j + 1, (1 - 1 / s) / GAMMA) / (math.factorial(j) * s)
 
+    # Interpolating at more points keeps the omitted terms from aliasing into those that are kept.
     return np.array(chebinterpolate(psi, TERMS + 8)[:TERMS])  # type: ignore[type-var, arg-type]
 
 
@@ -51,22 +64,29 @@ def _growth(saddle: Saddle) -> float:
     """
     if not saddle.regular:
         return math.inf
-    n, M = saddle.matrices.n, saddle.matrices.M
-    work = zero_rows(4, n + saddle.matrices.m)
-    older, newer, x, halfway = work[0][:n], work[1][:n], work[2], work[3]
+    n = saddle.matrices.n
+    older, newer = zeros(n), zeros(n)
+    halfway = zeros(n)  # each state's largest value over the first half of the terms
+    x = zeros(n + saddle.matrices.m)
     scatter_probe(newer)
     for k in range(TERMS):
         clear(x)
-        multiply(1.0, M, newer, x)
+        multiply(1.0, saddle.matrices.M, newer, x)
         solve(saddle.factors, x, False)
+        twice = 2.0 if k else 1.0
         for i in range(n):
-            older[i] = (2.0 if k else 1.0) * (2.0 * x[i] - newer[i]) - older[i]
-            halfway[i] = max(halfway[i], abs(older[i]) if k < TERMS // 2 else 0.0)
+            older[i] = twice * (2.0 * x[i] - newer[i]) - older[i]
+            if k < TERMS // 2:
+                halfway[i] = max(halfway[i], abs(older[i]))
         older, newer = newer, older
+    if not norm(newer) < OVERFLOW:
+        return math.inf
+    growth = 0.0
     for i in range(n):
         last = max(abs(older[i]), abs(newer[i]))
-        x[i] = last if last > 8 * halfway[i] else 0.0
-    return largest(x[:n]) if norm(newer) < 1e100 else math.inf
+        if last > POLYNOMIAL_GROWTH * halfway[i]:
+            growth = max(growth, last)
+    return growth
 
 
 @allocating_kernel
@@ -75,16 +95,18 @@ def fewest_substeps(saddle: Saddle, dt: float) -> int:
 
     A probe at a shorter step brings them into view, and tells if they grow or oscillate.
     """
-    matrices, radius = saddle.matrices, 0.0
-    for i in range(matrices.n):
-        if row_sum(matrices.M, i) > 0:
-            radius = max(radius, dt * row_sum(matrices.A, i) / row_sum(matrices.M, i))
-    fewest, split = 1, 256.0
-    while split < min(radius, 1e30):
+    A, M = saddle.matrices.A, saddle.matrices.M
+    radius = 0.0  # about the spectral radius of dt M⁻¹A
+    for i in range(M.rows):
+        if row_sum(M, i) > 0:
+            radius = max(radius, dt * row_sum(A, i) / row_sum(M, i))
+    fewest = 1
+    split = FIRST_SPLIT
+    while split < min(radius, LARGEST_RADIUS):
         factor_saddle(saddle, 1.0, GAMMA * dt / split)
-        if not _growth(saddle) < 100 * TAME:
+        if not _growth(saddle) < WILD:
             fewest = int(min(split, 2.0 * MOST_SUBSTEPS))
-        split *= 64
+        split *= SPLIT_RATIO
     return fewest
 
 
@@ -96,19 +118,19 @@ def is_tame(saddle: Saddle) -> bool:
 @kernel
 def _series_sum(saddle: Saddle, F0: Vector, F1: Vector, record: Matrix, work: Matrix) -> None:
     """record[0] = R (ψ₁(M R) F0 + ψ₂(M R) F1), by Clenshaw's recurrence, after its solves."""
-    n, M = saddle.matrices.n, saddle.matrices.M
-    newer, older = work[0], work[1]
+    n = saddle.matrices.n
+    newer, older = work[NEWER], work[OLDER]
     clear(newer)
     clear(older)
     for k in range(TERMS - 1, -1, -1):
-        twice, x = (2.0 if k else 1.0), record[k]
+        twice = 2.0 if k else 1.0
         for i in range(n):
             older[i] = PSI_1[k] * F0[i] + PSI_2[k] * F1[i] - twice * newer[i] - older[i]
         if k < TERMS - 1:
-            multiply(2.0 * twice, M, record[k + 1], older)
+            multiply(2.0 * twice, saddle.matrices.M, record[k + 1], older)
         newer, older = older, newer
-        assign(1.0, newer, x)
-        solve(saddle.factors, x, False)
+        assign(1.0, newer, record[k])
+        solve(saddle.factors, record[k], False)
 
 
 @kernel
@@ -121,8 +143,11 @@ def _series_pullback(
     record: Matrix,
     work: Matrix,
 ) -> None:
-    n, M = saddle.matrices.n, saddle.matrices.M
-    newer, older, y = work[0], work[1], work[2]
+    """Add to F0_bar and F1_bar, for the cotangent h bar of the sum."""
+    n = saddle.matrices.n
+    M = saddle.matrices.M
+    newer, older = work[NEWER], work[OLDER]
+    y = work[SOLVE_BAR]
     clear(newer)
     clear(older)
     clear(y)
@@ -130,17 +155,18 @@ def _series_pullback(
     for k in range(TERMS):
         solve(saddle.factors, y, True)
         accumulate_saddle(saddle, y, record[k])
-        twice = 2.0 if k > 1 else 1.0
+        twice_before = 2.0 if k > 1 else 1.0
         for i in range(n):
-            older[i] = y[i] - twice * newer[i] - older[i]
+            older[i] = y[i] - twice_before * newer[i] - older[i]
             F0_bar[i] += PSI_1[k] * older[i]
             F1_bar[i] += PSI_2[k] * older[i]
         newer, older = older, newer
         if k < TERMS - 1:
+            twice = 2.0 if k else 1.0
             clear(y)
-            multiply_transposed(4.0 if k else 2.0, M, newer, y)
+            multiply_transposed(2.0 * twice, M, newer, y)
             if M.bar.size:
-                accumulate(4.0 if k else 2.0, M, newer, record[k + 1])
+                accumulate(2.0 * twice, M, newer, record[k + 1])
 
 
 @kernel
@@ -151,7 +177,10 @@ def evolve(
 
     That is τ φ₁ M⁻¹F0 + τ φ₂ M⁻¹F1, in `count` substeps. Uses five rows of `work`.
     """
-    h, w, start, ramp = saddle.beta / GAMMA, work[4][: u.size], work[2], work[3]
+    h = saddle.beta / GAMMA
+    w = work[CHANGE][: u.size]
+    start = work[START]  # the net force as a substep begins,
+    ramp = work[RAMP]  # and what the forcing gains over it
     clear(w)
     assign(1.0 / count, F1, ramp)
     for j in range(count):
@@ -177,8 +206,11 @@ def evolve_pullback(
     work: Matrix,
 ) -> None:
     """Overwrite F0_bar and F1_bar. Uses six rows of `work`."""
-    n, h = u_bar.size, saddle.beta / GAMMA
-    w_bar, start_bar, ramp_bar = work[3][:n], work[4][:n], work[5][:n]
+    n = u_bar.size
+    h = saddle.beta / GAMMA
+    w_bar = work[CHANGE_BAR][:n]
+    start_bar = work[START_BAR][:n]
+    ramp_bar = work[RAMP_BAR][:n]
     assign(1.0, u_bar, w_bar)
     clear(F0_bar)
     clear(ramp_bar)

@@ -4,13 +4,13 @@
     [      B        0 ] [μ] = [s]
 
 Vectors of length n + m hold (x, μ) or (r, s). Several such stages may be coupled, by a matrix in
-place of the number α. A complex α is two stages, so all arithmetic is real.
+place of the number α. A complex α is a pair of stages: the real parts, and the imaginary ones.
 """
 
 import math
 
-from pmpdae._kernels.linear.factors import Factors, factorize, new_factors, refactor, solve
-from pmpdae._kernels.linear.memory import empty_indices, zeros
+from pmpdae._kernels.linear.factors import SPARSE, Factors, factorize, new_factors, refactor, solve
+from pmpdae._kernels.linear.memory import empty, empty_indices, zeros
 from pmpdae._kernels.linear.sparse import Sparse, accumulate, multiply, multiply_transposed
 from pmpdae._kernels.linear.triplets import Triplets, place_block
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
@@ -19,6 +19,8 @@ from pmpdae._kernels.linking import (
     Matrix,
     Vector,
     allocating_kernel,
+    blank,
+    inline_kernel,
     kernel,
     on_stack,
     struct,
@@ -26,11 +28,16 @@ from pmpdae._kernels.linking import (
 
 # What stands beside αM.
 MASS_ALONE, WITH_A, WITH_JACOBIAN = range(3)
+PAIR = 2  # stages, which always stand for a complex α
+SCALES_REACH = 30.0  # β may move by this factor before the rows are scaled anew
 
 
 @struct
 class Matrices:
-    """A layout is the size of a band, and then the place of each unknown unless that is its own."""
+    """A layout is the size of a band, and then the place of each unknown unless that is its own.
+
+    A matrix that is no band has the layout [0].
+    """
 
     n: int
     m: int
@@ -58,59 +65,115 @@ class Saddle:
     scratch: Vector
 
 
+_blank_saddle = blank(Saddle)
+
+
 @allocating_kernel
-def new_saddle(matrices: Matrices, stages: int, terms: int) -> Saddle:
-    n, A, M, B, J = matrices.n, matrices.A, matrices.M, matrices.B, matrices.J
-    size, count = n + matrices.m, 2 * B.indices.size + stages * M.indices.size
-    count += (terms >= WITH_A) * A.indices.size + (terms == WITH_JACOBIAN) * J.indices.size
-    rows, columns, k = empty_indices(stages * count), empty_indices(stages * count), 0
+def _new_triplets(matrices: Matrices, stages: int, terms: int, is_complex: bool) -> Triplets:
+    """Row by row of stages, the entries of each M, then of B, Bᵀ, A and J: as `_fill` has them."""
+    A, M, B, J = matrices.A, matrices.M, matrices.B, matrices.J
+    n = matrices.n
+    size = n + matrices.m
+    count = stages * M.indices.size + 2 * B.indices.size
+    if terms != MASS_ALONE:
+        count += A.indices.size
+    if terms == WITH_JACOBIAN:
+        count += J.indices.size
+    rows, columns = empty_indices(stages * count), empty_indices(stages * count)
+    k = 0
     for top in range(0, stages * size, size):
-        k = place_block(B, top + n, top, rows, columns, k)
-        k = place_block(B, top + n, top, columns, rows, k)
         for left in range(0, stages * size, size):
             k = place_block(M, top, left, rows, columns, k)
-        if terms >= WITH_A:
+        k = place_block(B, top + n, top, rows, columns, k)
+        k = place_block(B, top + n, top, columns, rows, k)
+        if terms != MASS_ALONE:
             k = place_block(A, top, top, rows, columns, k)
         if terms == WITH_JACOBIAN:
             k = place_block(J, top, top, rows, columns, k)
+    values = empty(k + M.indices.size if is_complex else k)
+    return Triplets(stages * size, size, n, rows, columns, values[:k], is_complex, values[k:])
 
+
+@allocating_kernel
+def _interleaved(place: Indices, size: int, stages: int) -> Indices:
+    """Places with each unknown's stages side by side, which keeps a band narrow."""
+    spread = empty_indices(stages * size)
+    for i in range(size):
+        first = stages * (int(place[i]) if place.size else i)
+        for j in range(stages):
+            spread[j * size + i] = first + j
+    return spread
+
+
+@allocating_kernel
+def new_saddle(matrices: Matrices, stages: int, terms: int) -> Saddle:
     layout = matrices.layout_with_jacobian if terms == WITH_JACOBIAN else matrices.layout
-    place = layout[1:]
-    if stages > 1:  # an unknown's stages lie side by side, which keeps a band narrow
-        place = empty_indices(stages * size)
-        for i in range(size):
-            for j in range(stages):
-                place[j * size + i] = stages * (int(layout[1 + i]) if layout.size > 1 else i) + j
-    Z = Triplets(stages * size, size, n, rows, columns, zeros(k))
-    factors, nan = new_factors(Z, place, stages * layout[0]), math.nan
-    return Saddle(matrices, stages, terms, factors, nan, nan, -1, False, nan, nan, zeros(n))
+    core, place = layout[0], layout[1:]
+    is_complex = stages == PAIR and core == 0
+    Z = _new_triplets(matrices, 1 if is_complex else stages, terms, is_complex)
+    if stages > 1 and core:
+        place = _interleaved(place, Z.stage, stages)
+
+    saddle = _blank_saddle()
+    saddle.matrices = matrices
+    saddle.stages = stages
+    saddle.terms = terms
+    saddle.factors = new_factors(Z, place, stages * core)
+    saddle.alpha = saddle.beta = saddle.tested_beta = saddle.beta_bar = math.nan
+    saddle.version = -1
+    saddle.scratch = zeros(matrices.n)
+    return saddle
 
 
-@kernel
-def factor_stages(saddle: Saddle, alpha: Vector, beta: float, J: Matrix, tested: bool) -> bool:
-    """`alpha` has the coupling of the stages, by rows, and J one Jacobian for each or for all."""
-    matrices, stages, values = saddle.matrices, saddle.stages, saddle.factors.Z.values
-    A, M, B, k = matrices.A.values, matrices.M.values, matrices.B.values, 0
+@inline_kernel
+def _fill(saddle: Saddle, alpha: Vector, beta: float, J: Matrix) -> None:
+    matrices, Z = saddle.matrices, saddle.factors.Z
+    A, M, B = matrices.A.values, matrices.M.values, matrices.B.values
+    values = Z.values
+    stages = saddle.stages
+    if Z.is_complex:  # the coupling [a, −b; b, a] is a + ib
+        assign(alpha[PAIR], M, Z.imaginary)
+        stages = 1
+    k = 0
     for i in range(stages):
-        for j in range(B.size):
-            values[k + j] = values[k + B.size + j] = B[j]
-        k += 2 * B.size
         for j in range(stages):
             assign(alpha[i * stages + j], M, values[k:])
             k += M.size
-        if saddle.terms >= WITH_A and A.size:
+        for j in range(B.size):
+            values[k + j] = values[k + B.size + j] = B[j]
+        k += 2 * B.size
+        if saddle.terms != MASS_ALONE and A.size:
             assign(beta, A, values[k:])
             k += A.size
         if saddle.terms == WITH_JACOBIAN:
             assign(-beta, J[min(i, len(J) - 1)], values[k:])
             k += J.shape[1]
-    # Untested factors borrow the pivots' scales from the last tested ones.
-    if tested or saddle.version != matrices.version or not 0.03 < beta / saddle.tested_beta < 30:
+
+
+@inline_kernel
+def _has_scales(saddle: Saddle, beta: float) -> bool:
+    """Whether the rows' scales of the last tested factors will do for choosing these pivots."""
+    if saddle.factors.method == SPARSE:
+        return True  # it needs none
+    similar = 1 / SCALES_REACH < beta / saddle.tested_beta < SCALES_REACH
+    return similar and saddle.version == saddle.matrices.version
+
+
+@kernel
+def factor_stages(saddle: Saddle, alpha: Vector, beta: float, J: Matrix, tested: bool) -> bool:
+    """`alpha` has the coupling of the stages, by rows, and J one Jacobian for each or for all.
+
+    Unless `tested`, the factors are for an iteration that corrects its own errors. Those of a
+    `PAIR` always are.
+    """
+    _fill(saddle, alpha, beta, J)
+    if tested or not _has_scales(saddle, beta):
         saddle.regular = factorize(saddle.factors)
         saddle.tested_beta = beta if saddle.regular else math.nan
     else:
         saddle.regular = refactor(saddle.factors)
-    saddle.alpha, saddle.beta, saddle.version = alpha[0], beta, matrices.version
+    saddle.alpha, saddle.beta = alpha[0], beta
+    saddle.version = saddle.matrices.version
     return saddle.regular
 
 
@@ -121,7 +184,8 @@ def factor_saddle(saddle: Saddle, alpha: float, beta: float) -> bool:
         return saddle.regular
     coupling = on_stack(1)
     coupling[0] = alpha
-    return factor_stages(saddle, coupling, beta, saddle.factors.work[:0], True)
+    no_jacobian = saddle.factors.vectors[:0]
+    return factor_stages(saddle, coupling, beta, no_jacobian, True)
 
 
 @kernel
@@ -135,7 +199,7 @@ def accumulate_saddle(saddle: Saddle, y: Vector, x: Vector) -> None:
     if matrices.B.bar.size:
         accumulate(-1.0, matrices.B, x[matrices.n :], y)
         accumulate(-1.0, matrices.B, y[matrices.n :], x)
-    if saddle.beta_bar == saddle.beta_bar:
+    if not math.isnan(saddle.beta_bar):
         clear(saddle.scratch)
         multiply(1.0, matrices.A, x, saddle.scratch)
         saddle.beta_bar -= dot(saddle.scratch, y)
@@ -164,7 +228,8 @@ def project_pullback(
     saddle: Saddle, result: Vector, x: Vector, u_bar: Vector, g_bar: Vector, y: Vector
 ) -> None:
     """Update u_bar and g_bar for a projection that gave `result`. y is scratch."""
-    n, B = saddle.matrices.n, saddle.matrices.B
+    n = saddle.matrices.n
+    B = saddle.matrices.B
     assign(1.0, u_bar[:n], y)
     clear(y[n:])
     solve_pullback(saddle, x, y)
@@ -180,10 +245,13 @@ def violation(matrices: Matrices, g: Vector, u: Vector, share: float, floor: Vec
 
     To those count |floor|, and for the rounding of the others a `share` of the mean state.
     """
-    B, worst, others = matrices.B, 0.0, share * norm(u) / u.size
+    B = matrices.B
     indptr, indices, values = B.indptr, B.indices, B.values
+    others = share * norm(u) / u.size
+    worst = 0.0
     for i in range(matrices.m):
-        residual, scale = -g[i], abs(g[i]) + abs(floor[i])
+        residual = -g[i]
+        scale = abs(g[i]) + abs(floor[i])
         for k in range(indptr[i], indptr[i + 1]):
             residual += values[k] * u[indices[k]]
             scale += abs(values[k]) * (abs(u[indices[k]]) + others)

@@ -11,7 +11,7 @@ from pmpdae._kernels.linear.sparse import Sparse
 from pmpdae._kernels.linear.vectors import clear
 from pmpdae._kernels.linking import FIXED, Matrix, Vector, flat, kernel, on_stack, sized_kernel
 
-LIMIT = 8
+LIMIT = 8  # unknowns; up to here a product with the inverse beats substitution
 MASS, STIFFNESS, CONSTRAINT, REAL, PAIR_REAL, PAIR_IMAGINARY, ROWS = range(7)
 ENTRIES = LIMIT * LIMIT
 
@@ -33,103 +33,152 @@ def load_matrices(matrices: Matrices, dense: Matrix) -> None:
 
 
 @sized_kernel(LIMIT)
-def _invert(size: int, x: Vector, y: Vector) -> None:
-    """Gauss and Jordan's method on x + iy in place, with pivots relative to their rows.
-
-    Without y the matrix is real.
-    """
-    size, pivots, weights = FIXED or size, on_stack(LIMIT), on_stack(LIMIT)
-    top_x, top_y, is_complex = on_stack(LIMIT), on_stack(LIMIT), y.size > 0
+def _invert_real(size: int, x: Vector) -> None:
+    """Gauss and Jordan's method in place, with pivots relative to their rows."""
+    size = FIXED or size
+    pivots = on_stack(LIMIT)
+    weights = on_stack(LIMIT)
+    top = on_stack(LIMIT)  # the pivot's row, divided by it
     for i in range(size):
         total = 0.0
         for j in range(size):
             total += abs(x[i * size + j])
         weights[i] = 1.0 / total
+
     for k in range(size):
-        best, largest = k, 0.0
+        best = k
+        largest = 0.0
         for i in range(k, size):
-            found = abs(x[i * size + k]) + (abs(y[i * size + k]) if is_complex else 0.0)
-            if found * weights[i] > largest:
-                best, largest = i, found * weights[i]
+            candidate = abs(x[i * size + k]) * weights[i]
+            if candidate > largest:
+                best = i
+                largest = candidate
         pivots[k] = best
         if best != k:
             weights[best] = weights[k]
             for j in range(size):
                 x[k * size + j], x[best * size + j] = x[best * size + j], x[k * size + j]
-            for j in range(size * is_complex):
+
+        # Column k of the matrix gives its place to that of the identity.
+        inverse = 1.0 / x[k * size + k]
+        for j in range(size):
+            top[j] = inverse if j == k else inverse * x[k * size + j]
+        for i in range(size):
+            multiplier = x[i * size + k]
+            for j in range(size):
+                old = 0.0 if j == k else x[i * size + j]
+                x[i * size + j] = top[j] if i == k else old - multiplier * top[j]
+
+    for k in range(size - 1, -1, -1):  # swaps of rows are swaps of the inverse's columns
+        other = int(pivots[k])
+        if other != k:
+            for i in range(size):
+                x[i * size + k], x[i * size + other] = x[i * size + other], x[i * size + k]
+
+
+@sized_kernel(LIMIT)
+def _invert_complex(size: int, x: Vector, y: Vector) -> None:
+    """The same for x + iy. Kept apart, the two parts vectorise without shuffles."""
+    size = FIXED or size
+    pivots = on_stack(LIMIT)
+    weights = on_stack(LIMIT)
+    top_x, top_y = on_stack(LIMIT), on_stack(LIMIT)
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            total += abs(x[i * size + j])
+        weights[i] = 1.0 / total
+
+    for k in range(size):
+        best = k
+        largest = 0.0
+        for i in range(k, size):
+            candidate = (abs(x[i * size + k]) + abs(y[i * size + k])) * weights[i]
+            if candidate > largest:
+                best = i
+                largest = candidate
+        pivots[k] = best
+        if best != k:
+            weights[best] = weights[k]
+            for j in range(size):
+                x[k * size + j], x[best * size + j] = x[best * size + j], x[k * size + j]
+            for j in range(size):
                 y[k * size + j], y[best * size + j] = y[best * size + j], y[k * size + j]
-        if is_complex:
-            a, b = x[k * size + k], y[k * size + k]
-            scale = 1.0 / (a * a + b * b)
-            a, b = a * scale, -b * scale
+
+        pivot = complex(x[k * size + k], y[k * size + k])
+        scale = 1.0 / (pivot.real * pivot.real + pivot.imag * pivot.imag)
+        inverse = complex(pivot.real * scale, -pivot.imag * scale)
+        for j in range(size):
+            new = inverse if j == k else inverse * complex(x[k * size + j], y[k * size + j])
+            top_x[j], top_y[j] = new.real, new.imag
+        for i in range(size):
+            multiplier = complex(x[i * size + k], y[i * size + k])
             for j in range(size):
-                c, d = (1.0, 0.0) if j == k else (x[k * size + j], y[k * size + j])
-                top_x[j], top_y[j] = a * c - b * d, a * d + b * c
-            for i in range(size):
-                a, b = x[i * size + k], y[i * size + k]
-                for j in range(size):
-                    c, d = (0.0, 0.0) if j == k else (x[i * size + j], y[i * size + j])
-                    x[i * size + j] = top_x[j] if i == k else c - a * top_x[j] + b * top_y[j]
-                    y[i * size + j] = top_y[j] if i == k else d - a * top_y[j] - b * top_x[j]
-        else:
-            a = 1.0 / x[k * size + k]
-            for j in range(size):
-                top_x[j] = a if j == k else a * x[k * size + j]
-            for i in range(size):
-                a = x[i * size + k]
-                for j in range(size):
-                    c = 0.0 if j == k else x[i * size + j]
-                    x[i * size + j] = top_x[j] if i == k else c - a * top_x[j]
+                top = complex(top_x[j], top_y[j])
+                old = 0j if j == k else complex(x[i * size + j], y[i * size + j])
+                new = top if i == k else old - multiplier * top
+                x[i * size + j], y[i * size + j] = new.real, new.imag
+
     for k in range(size - 1, -1, -1):
         other = int(pivots[k])
-        for i in range(size if other != k else 0):
-            x[i * size + k], x[i * size + other] = x[i * size + other], x[i * size + k]
-            if is_complex:
+        if other != k:
+            for i in range(size):
+                x[i * size + k], x[i * size + other] = x[i * size + other], x[i * size + k]
                 y[i * size + k], y[i * size + other] = y[i * size + other], y[i * size + k]
 
 
 @sized_kernel(LIMIT)
 def invert_shifted(size: int, n: int, dense: Matrix, alpha: Vector, beta: float, J: Vector) -> None:
     """`alpha` is the real one, and the two parts of the complex. J is n × n."""
-    size, M, A, B = FIXED or size, dense[MASS], dense[STIFFNESS], dense[CONSTRAINT]
-    real, x, y, K = dense[REAL], dense[PAIR_REAL], dense[PAIR_IMAGINARY], on_stack(ENTRIES)
+    size = FIXED or size
+    M, A, B = dense[MASS], dense[STIFFNESS], dense[CONSTRAINT]
+    real = dense[REAL]
+    x, y = dense[PAIR_REAL], dense[PAIR_IMAGINARY]
+    K = on_stack(ENTRIES)  # all but αM
     for i in range(size):
         for j in range(size):
             K[i * size + j] = beta * A[i * size + j] + B[i * size + j] + B[j * size + i]
             if i < n and j < n:
                 K[i * size + j] -= beta * J[i * n + j]
     for k in range(size * size):
-        real[k], x[k], y[k] = K[k] + alpha[0] * M[k], K[k] + alpha[1] * M[k], alpha[2] * M[k]
-    _invert(size, real, y[:0])
-    _invert(size, x, y)
+        real[k] = K[k] + alpha[0] * M[k]
+        x[k] = K[k] + alpha[1] * M[k]
+        y[k] = alpha[2] * M[k]
+    _invert_real(size, real)
+    _invert_complex(size, x, y)
 
 
 @sized_kernel(LIMIT)
 def solve_shifted(size: int, dense: Matrix, R: Vector, transposed: bool) -> None:
     """R holds the real system's vector, and then perhaps the two parts of the complex one's."""
-    size, real, x, y = FIXED or size, dense[REAL], dense[PAIR_REAL], dense[PAIR_IMAGINARY]
-    a, b, c = on_stack(LIMIT), on_stack(LIMIT), on_stack(LIMIT)
+    size = FIXED or size
+    real = dense[REAL]
+    x, y = dense[PAIR_REAL], dense[PAIR_IMAGINARY]
+    with_pair = R.size > size
+    first, second, third = on_stack(LIMIT), on_stack(LIMIT), on_stack(LIMIT)
     for i in range(size):
-        a[i] = b[i] = c[i] = 0.0
-    if R.size == size:
+        first[i] = second[i] = third[i] = 0.0
+    if not with_pair:
         for i in range(size):
             for j in range(size):
-                a[i] += real[i * size + j] * R[j]
+                first[i] += real[i * size + j] * R[j]
     elif transposed:  # of the real 2 × 2 form, and so the conjugate transpose
         for j in range(size):
             for i in range(size):
                 k = j * size + i
-                a[i] += real[k] * R[j]
-                b[i] += x[k] * R[size + j] + y[k] * R[2 * size + j]
-                c[i] += x[k] * R[2 * size + j] - y[k] * R[size + j]
+                first[i] += real[k] * R[j]
+                second[i] += x[k] * R[size + j] + y[k] * R[2 * size + j]
+                third[i] += x[k] * R[2 * size + j] - y[k] * R[size + j]
     else:
         for j in range(size):
             for i in range(size):
                 k = i * size + j
-                a[i] += real[k] * R[j]
-                b[i] += x[k] * R[size + j] - y[k] * R[2 * size + j]
-                c[i] += x[k] * R[2 * size + j] + y[k] * R[size + j]
+                first[i] += real[k] * R[j]
+                second[i] += x[k] * R[size + j] - y[k] * R[2 * size + j]
+                third[i] += x[k] * R[2 * size + j] + y[k] * R[size + j]
     for i in range(size):
-        R[i] = a[i]
-    for i in range(size if R.size > size else 0):
-        R[size + i], R[2 * size + i] = b[i], c[i]
+        R[i] = first[i]
+    if with_pair:
+        for i in range(size):
+            R[size + i] = second[i]
+            R[2 * size + i] = third[i]

@@ -1,4 +1,7 @@
-"""Compressed sparse rows, with room for a gradient on the same pattern."""
+"""Compressed sparse rows, with room for a gradient on the same pattern.
+
+Loops over a row are `while` loops: LLVM would vectorise a `range`, which slows rows this short.
+"""
 
 from pmpdae._kernels.linear.vectors import add, dot
 from pmpdae._kernels.linking import Indices, Vector, allocating_kernel, blank, kernel, struct
@@ -24,16 +27,19 @@ _blank_sparse = blank(Sparse)
 @allocating_kernel
 def unpack_sparse(packed: Indices) -> Sparse:
     """A pattern without values, from (rows, columns, form, indptr, indices)."""
-    S, rows = _blank_sparse(), packed[0]
-    S.rows, S.columns, S.form = rows, packed[1], packed[2]
-    S.indptr, S.indices = packed[3 : 4 + rows], packed[4 + rows :]
+    S = _blank_sparse()
+    S.rows, S.columns, S.form = packed[0], packed[1], packed[2]
+    arrays = packed[3:]
+    S.indptr = arrays[: S.rows + 1]
+    S.indices = arrays[S.rows + 1 :]
     return S
 
 
 @kernel
 def multiply(a: float, S: Sparse, x: Vector, y: Vector) -> None:
     """y += a S x"""
-    rows, values = S.rows, S.values
+    rows = S.rows
+    values = S.values
     if S.form == DIAGONAL:
         for i in range(rows):
             y[i] += a * values[i] * x[i]
@@ -54,7 +60,8 @@ def multiply(a: float, S: Sparse, x: Vector, y: Vector) -> None:
 @kernel
 def multiply_transposed(a: float, S: Sparse, y: Vector, x: Vector) -> None:
     """x += a Sᵀ y"""
-    rows, values = S.rows, S.values
+    rows = S.rows
+    values = S.values
     if S.form == DIAGONAL:
         for i in range(rows):
             x[i] += a * values[i] * y[i]
@@ -74,7 +81,8 @@ def multiply_transposed(a: float, S: Sparse, y: Vector, x: Vector) -> None:
 @kernel
 def accumulate(a: float, S: Sparse, y: Vector, x: Vector) -> None:
     """S.bar += a y xᵀ on the pattern of S: the pullback of a S x, with cotangent y."""
-    rows, bar = S.rows, S.bar
+    rows = S.rows
+    bar = S.bar
     if bar.size == 0:
         return
     if S.form == FULL:

@@ -1,7 +1,7 @@
-"""General sparse matrices: SciPy's SuperLU factorises, and compiled code substitutes.
+"""Sparse matrices that need pivoting: SciPy's SuperLU factorises, and compiled code substitutes.
 
-The factorisation is the only call back into Python. Its factors are copied out, so that the time
-loop holds no GIL.
+The factorisation holds the GIL. Its factors are copied out, so that the solves do not. A complex
+matrix is factorised as the real one of twice its size.
 """
 
 from typing import Any
@@ -12,9 +12,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
+from pmpdae._kernels.linear.ldu.ordering import is_dense
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.triplets import Triplets
 from pmpdae._kernels.linking import Indices, Vector, allocating_kernel, kernel, struct
+
+PIVOT_THRESHOLD = 0.1  # a diagonal entry of this share of its column's largest stays the pivot
+DENSE_ROW_WEIGHT = 2.0**-40  # below any other candidate for a pivot, and above rounding
 
 _TOO_LARGE = (
     "SuperLU ran out of memory factorising a matrix of {:,} unknowns ({}). Use a coarser mesh."
@@ -51,22 +55,35 @@ def _strict(T: sp.csc_array) -> tuple[Indices, Indices, Vector]:
 
 def dense_row_weights(rows: NDArray[np.integer], size: int) -> Vector:
     """A dense row that becomes a pivot row fills the factors in. Scaled down, it comes last."""
-    return np.where(np.bincount(rows, minlength=size) > 100 + 10 * np.sqrt(size), 2.0**-40, 1.0)
+    return np.where(is_dense(np.bincount(rows, minlength=size)), DENSE_ROW_WEIGHT, 1.0)
 
 
 def _factorise(
-    rows: Indices, columns: Indices, values: Vector, row_scale: Vector, column_scale: Vector
+    entries: tuple[Indices, Indices, Vector, Vector],
+    is_complex: bool,
+    row_scale: Vector,
+    column_scale: Vector,
 ) -> tuple[NDArray[Any], ...]:
-    size = row_scale.size
-    row_scale = dense_row_weights(rows, size) * row_scale
-    scaled = values * row_scale[rows] * column_scale[columns]
+    """The arrays of a `SparseLU`."""
+    rows, columns, real, imaginary = entries
+    row_scale = dense_row_weights(rows, row_scale.size) * row_scale
+
+    def scaled(values: Vector) -> sp.csc_array:
+        i, j = rows[: values.size], columns[: values.size]
+        shape = row_scale.size, row_scale.size
+        return sp.csc_array((values * row_scale[i] * column_scale[j], (i, j)), shape)
+
+    matrix = scaled(real)
+    if is_complex:
+        coupling = scaled(imaginary)
+        matrix = sp.block_array([[matrix, -coupling], [coupling, matrix]], format="csc")
+        row_scale, column_scale = np.tile(row_scale, 2), np.tile(column_scale, 2)
     try:
-        lu = splu(sp.csc_array((scaled, (rows, columns)), (size, size)), diag_pivot_thresh=0.1)
+        lu = splu(matrix, diag_pivot_thresh=PIVOT_THRESHOLD)
     except (RuntimeError, SystemError, MemoryError) as error:
         if "singular" not in str(error):  # SuperLU reports a failed allocation in many ways
-            raise MemoryError(_TOO_LARGE.format(size, error)) from None
-        none, nothing = np.empty(0, np.uint32), np.empty(0)
-        return none, none, nothing, nothing, none, none, nothing, none, none, nothing
+            raise MemoryError(_TOO_LARGE.format(row_scale.size, error)) from None
+        return tuple(np.empty(0, str(each.dtype)) for each in _PARTS)
     U = lu.U
     diagonal = U.diagonal()
     U.data /= np.repeat(diagonal, np.diff(U.indptr))
@@ -80,11 +97,15 @@ _PARTS = numba.types.Tuple([_INDICES] * 2 + [_VECTOR] * 2 + [_INDICES, _INDICES,
 
 @allocating_kernel
 def factor_sparse(Z: Triplets, row_scale: Vector, column_scale: Vector) -> SparseLU:
-    rows, columns, values = Z.rows, Z.columns, Z.values
+    entries = Z.rows, Z.columns, Z.values, Z.imaginary
+    is_complex = Z.is_complex
     with numba.objmode(parts=_PARTS):
-        parts = _factorise(rows, columns, values, row_scale, column_scale)
-    L, U = Triangle(parts[4], parts[5], parts[6]), Triangle(parts[7], parts[8], parts[9])
-    return SparseLU(parts[0], parts[1], parts[2], parts[3], L, U, zeros(parts[0].size))
+        parts = _factorise(entries, is_complex, row_scale, column_scale)
+    row_place, column_place, row_factors, column_factors = parts[:4]
+    L = Triangle(*parts[4:7])
+    U = Triangle(*parts[7:])
+    scratch = zeros(row_place.size)
+    return SparseLU(row_place, column_place, row_factors, column_factors, L, U, scratch)
 
 
 @kernel
@@ -92,7 +113,8 @@ def _substitute(T: Triangle, x: Vector, backward: bool, transposed: bool) -> Non
     indptr, indices, values = T.indptr, T.indices, T.values
     for step in range(x.size):
         j = x.size - 1 - step if backward else step
-        k, end, value = indptr[j], indptr[j + 1], x[j]
+        k, end = indptr[j], indptr[j + 1]
+        value = x[j]
         if transposed:
             while k < end:
                 value -= values[k] * x[indices[k]]

@@ -15,16 +15,20 @@ class Triplets:
     rows: Indices
     columns: Indices
     values: Vector
+    is_complex: bool
+    imaginary: Vector  # the imaginary parts of the first entries; the others are real
 
 
 @kernel
 def place_block(S: Sparse, top: int, left: int, rows: Indices, columns: Indices, start: int) -> int:
     """Write the places of S's entries, with its corner at (top, left). Returns the next free."""
-    indptr, indices, i = S.indptr, S.indices, 0
+    indptr, indices = S.indptr, S.indices
+    i = 0
     for k in range(indices.size):
         while indptr[i + 1] <= k:
             i += 1
-        rows[start + k], columns[start + k] = top + i, left + indices[k]
+        rows[start + k] = top + i
+        columns[start + k] = left + indices[k]
     return start + indices.size
 
 
@@ -34,22 +38,23 @@ def equilibrate(Z: Triplets, row_scale: Vector, column_scale: Vector) -> None:
 
     Rows are measured without the multipliers' columns, so that the scale of B has no effect.
     """
-    rows, columns, values, stage = Z.rows, Z.columns, Z.values, Z.stage
+    rows, columns, values = Z.rows, Z.columns, Z.values
     clear(row_scale)
-    clear(column_scale)
     for k in range(values.size):
-        j = int(columns[k])
-        while j >= stage:
-            j -= stage
-        if j < Z.states:
+        within_stage = int(columns[k])
+        while within_stage >= Z.stage:  # faster than a remainder, for up to three stages
+            within_stage -= Z.stage
+        if within_stage < Z.states:
             row_scale[rows[k]] = max(row_scale[rows[k]], abs(values[k]))
-    typical = 0.0
+    typical = 0.0  # it stands in for a row that has multipliers alone
     for i in range(Z.states):
         typical += row_scale[i] / Z.states
     for i in range(Z.size):
         row_scale[i] = 1.0 / (row_scale[i] or typical or 1.0)
+
+    clear(column_scale)
     for k in range(values.size):
-        j = int(columns[k])
+        j = columns[k]
         column_scale[j] = max(column_scale[j], abs(values[k]) * row_scale[rows[k]])
-    for i in range(Z.size):
-        column_scale[i] = 1.0 / column_scale[i]
+    for j in range(Z.size):
+        column_scale[j] = 1.0 / column_scale[j]

@@ -4,7 +4,7 @@ import math
 
 from pmpdae._kernels.linking import Vector, inline_kernel, kernel
 
-HUGE = 1e150
+HUGE = 1e150  # the product of two such numbers is still finite
 
 
 @inline_kernel
@@ -56,13 +56,13 @@ def largest(x: Vector) -> float:
     most = 0.0
     for i in range(x.size):
         most = max(most, abs(x[i]))
-    return most + 0.0 * norm(x)
+    return most + 0.0 * norm(x)  # `max` may have dropped a NaN
 
 
 @kernel
 def scatter_probe(x: Vector) -> None:
     """Fill x with fixed, irregular numbers between -1/2 and 3/2, which excite every mode."""
     state = 12345
-    for i in range(x.size):
+    for i in range(x.size):  # the linear congruential generator of the C standard
         state = (1103515245 * state + 12345) & 0x7FFFFFFF
         x[i] = state * 2.0**-30 - 0.5
