@@ -23,8 +23,9 @@ from pmpdae._types import Array, Storage
 
 # "path" is a single solve, and "extrapolated" a random trajectory around the extrapolated one.
 # "mean" and "error" are the results of `extrapolate`; an `Observed` has a "mean" too, and an
-# "allowance": the number 1, by which it multiplies the solver's error.
-type Role = Literal["path", "extrapolated", "mean", "error", "allowance"]
+# "allowance": the number 1, by which it multiplies the solver's error. "rest" is a steady state,
+# which has a mesh but no step, and so is no `Solve`.
+type Role = Literal["path", "extrapolated", "mean", "error", "allowance", "rest"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +99,20 @@ def recipe_of(name: str | None, problem: PDAE, scheme: Scheme) -> Recipe:
     )
 
 
+def labelled_rest(u: TensorVariable, problem: PDAE, scheme: Scheme) -> TensorVariable:
+    return Label("rest", recipe_of(None, problem, scheme))(u, *parts_of(problem).tensors)
+
+
+def find_recipes(outputs: Sequence[Variable]) -> list[Recipe]:
+    """Of all solves and steady states, in an order that only depends on how they were built."""
+    ops = [x.owner.op for x in ancestors(outputs) if x.owner]
+    return list(dict.fromkeys(op.recipe for op in ops if isinstance(op, Label)))
+
+
 def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
     solves = []
     for value in ancestors(outputs):
-        if value.owner and isinstance(op := value.owner.op, Label):
+        if value.owner and isinstance(op := value.owner.op, Label) and op.role != "rest":
             _, times, sigma, xi, *tensors = value.owner.inputs
             recipe, count = op.recipe, len(parts_of(op.recipe.template).tensors)
             problem = with_tensors(recipe.template, tensors[:count])

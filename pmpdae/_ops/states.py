@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._graphs.evaluation import current_value, fold
 from pmpdae._kernels import contract as c
 from pmpdae._ops.integrate_op import apply_batched
+from pmpdae._ops.label import labelled_rest
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times
 from pmpdae._schemes.radau import Radau
@@ -38,7 +39,7 @@ def steady_state(problem: PDAE) -> TensorVariable:
     u = apply_batched(program_of(problem, _SETTLING, c.TO_REST), inputs)[0][..., 0, :]
     with raising_failures():
         current_value(u)
-    return fold(u).astype(pytensor.config.floatX)
+    return fold(labelled_rest(u, problem, _SETTLING)).astype(pytensor.config.floatX)
 
 
 def project(
