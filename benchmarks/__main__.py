@@ -22,6 +22,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "startup": (),
     "fields": (),
     "scale": (),
+    "growth": (),
     "plane": ("skfem",),
     "cores": (),
 }

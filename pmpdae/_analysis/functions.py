@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import accumulate, chain
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.graph.basic import Variable
@@ -22,10 +21,11 @@ from pmpdae._analysis.sparsity import Sparsity, sparsity
 from pmpdae._analysis.switches import Switchboard, Unblendable
 from pmpdae._forms.derivatives import pushforward
 from pmpdae._forms.form import DATA, INTEGERS, MOST_SCALARS, PARAMETERS, Form
-from pmpdae._forms.hoisting import Span, Store
+from pmpdae._forms.hoisting import Span, Store, join
 from pmpdae._graphs.arrays import batch_shape, sizes
-from pmpdae._graphs.evaluation import current_value, fold, unknowns
+from pmpdae._graphs.evaluation import current_value, unknowns
 from pmpdae._graphs.operator import Operator, Pattern
+from pmpdae._graphs.precision import double_precision
 from pmpdae._graphs.sample import Sample, Unknowable
 
 MOST_UNROLLED_STATES = 24
@@ -194,13 +194,13 @@ class _Builder:
     def vector(self, which: int) -> TensorVariable:
         return self.over_batch(self.store.vector(which))
 
-    def over_batch(self, x: TensorVariable) -> TensorVariable:
-        varies = not set(self.members).isdisjoint(ancestors([x]))
-        return fold(vectorize_graph(x, self.members) if varies else x)
+    def over_batch(self, pieces: list[TensorVariable]) -> TensorVariable:
+        varies = not set(self.members).isdisjoint(ancestors(pieces))
+        return join(vectorize_graph(pieces, self.members) if varies else pieces)
 
     def without_arguments(
-        self, x: TensorVariable, every: Sequence[switches.Switch]
-    ) -> TensorVariable:
+        self, pieces: list[TensorVariable], every: Sequence[switches.Switch]
+    ) -> list[TensorVariable]:
         """Sizes that follow from the data, with any values for the t, u and modes in them."""
         known: dict[Variable, Variable] = {
             each: pt.constant(self.point[each]) for each in (self.t, self.u)
@@ -208,7 +208,7 @@ class _Builder:
         for each in every:
             zeros = pt.specify_shape(pt.zeros(each.shape, "float64"), each.mode.type.shape)
             known[each.mode] = graph_replace(zeros, known, strict=False)
-        return graph_replace(x, known, strict=False)
+        return graph_replace(pieces, known, strict=False)
 
     def analysed(self, f: TensorVariable | None, pattern: Sparsity, sample: Sample) -> Algebra:
         try:
@@ -234,7 +234,7 @@ def split_functions(
 
     `matrices` are A, M and B. `point` holds a typical t and u.
     """
-    with pytensor.config.change_flags(floatX="float64"):
+    with double_precision():
         builder = _Builder(traced, matrices, singular, point)
 
         def build(*, pulses: bool) -> Functions:

@@ -9,7 +9,6 @@ limit, and a term of the chain rule that is still not finite counts as zero.
 from collections.abc import Sequence
 
 import numpy as np
-import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
@@ -21,6 +20,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pmpdae._graphs.evaluation import current_value, is_fixed
+from pmpdae._graphs.precision import double_precision
 
 TINY = np.float64(1e-30)
 _TAME = (  # finite, with finite slopes, wherever their arguments are
@@ -101,7 +101,7 @@ def pullback(
 
     Without them it is the plain chain rule, which adds no switches to the graph.
     """
-    with pytensor.config.change_flags(floatX="float64"):
+    with double_precision():
         output = _away_from_zero(output, _downstream(output, arguments or ()))
         nodes, reached = list(toposort([output])), _downstream(output, wrt)
         wild: set[Variable] = set()

@@ -7,6 +7,7 @@ and meshes.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import batched
 
 import numpy as np
 import pytensor.scalar as ps
@@ -30,11 +31,12 @@ from pmpdae._forms.form import (
     Form,
     Slot,
 )
-from pmpdae._graphs.arrays import Size, sizes
+from pmpdae._graphs.arrays import Size, batch_shape, sizes
 from pmpdae._graphs.entries import is_product
 from pmpdae._graphs.evaluation import evaluate, fold, is_fixed, is_random, unknowns
 from pmpdae._kernels.contract import COUNTS
 
+MOST_JOINED = 16  # PyTensor's rewrites fail on an Op of more than 32 operands
 SMALL = 4  # sizes and indices up to this belong to any form, and not to the mesh
 
 
@@ -101,11 +103,11 @@ class Store:
         self._used[INTEGERS] += 2 + ndim
         return Slot(vector, None, self._used[INTEGERS] - 2 - ndim)
 
-    def vector(self, which: int, counts: Sequence[Size] = ()) -> TensorVariable:
-        """One of the three, for one member. The integers start with `counts`."""
+    def vector(self, which: int, counts: Sequence[Size] = ()) -> list[TensorVariable]:
+        """The pieces of one of the three, for one member. The integers start with `counts`."""
         own = [x for each, x in self._loose if each == which and not isinstance(x, Span)]
         if which != INTEGERS:
-            return join([*self._fixed[which], *own], "float64")
+            return _flat([*self._fixed[which], *own], "float64")
         ends: dict[int, Size] = dict(self._used)
         header = list(counts)
         for vector, x in self._loose:
@@ -113,15 +115,25 @@ class Store:
             ends[vector] = start + math.prod(shape)
             header += [start, ends[vector], *shape]
         if all(isinstance(each, int) for each in header):
-            return join([pt.constant(np.array(header, "int64")), *own], "int64")
-        return join([*(pt.as_tensor(each, dtype="int64") for each in header), *own], "int64")
+            return _flat([pt.constant(np.array(header, "int64")), *own], "int64")
+        return _flat([*(pt.as_tensor(each, dtype="int64") for each in header), *own], "int64")
 
 
-def join(tensors: Sequence[TensorVariable], dtype: str) -> TensorVariable:
+def _flat(tensors: Sequence[TensorVariable], dtype: str) -> list[TensorVariable]:
     if not tensors:
-        return pt.constant(np.empty(0, dtype))
+        return [pt.constant(np.empty(0, dtype))]
     flat = [x.ravel() if x.ndim > 1 else pt.atleast_1d(x) for x in tensors]
-    return fold(pt.concatenate([fold(each.astype(dtype)) for each in flat]))
+    return [fold(each.astype(dtype)) for each in flat]
+
+
+def join(pieces: Sequence[TensorVariable]) -> TensorVariable:
+    """Along their last axis. Pieces that lack the batch's axes are repeated over it."""
+    if len(pieces) > MOST_JOINED:
+        return join([join(group) for group in batched(pieces, MOST_JOINED)])
+    if any(each.ndim > 1 for each in pieces):
+        batch = batch_shape(pieces, [1] * len(pieces))
+        pieces = [pt.broadcast_to(each, (*batch, sizes(each)[-1])) for each in pieces]
+    return fold(pt.concatenate(list(pieces), axis=-1))
 
 
 class _Hoisted:

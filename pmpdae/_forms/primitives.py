@@ -19,6 +19,14 @@ def item(vector: Vector, start: int, rows: float, row: float, width: int, column
     return vector[start + int(row if row >= 0 else row + rows) * width + column]
 
 
+@inline_kernel
+def add_item(vector: Vector, start: int, place: float, amount: float) -> float:
+    """Add to the entry at this place from `start` on, unless the place is NaN."""
+    if place >= 0:
+        vector[start + int(place)] += amount
+    return amount
+
+
 @kernel
 def rank(vector: Vector, start: int, length: float, x: float, right: bool) -> float:
     """np.searchsorted, on the entries of `vector` from `start` on."""

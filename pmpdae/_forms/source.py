@@ -1,23 +1,28 @@
 """Kernels for a form and its derivatives: scalar code if it is small, or else PyTensor's own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from hashlib import sha256
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
 from pmpdae._forms import primitives
 from pmpdae._forms.derivatives import pullback
 from pmpdae._forms.form import MODES, STATE, TIME, VECTORS, Form, Slot
-from pmpdae._forms.unrolling import Stored, Unroller, text
+from pmpdae._forms.unrolling import Stored, Unroller, is_by_row, text
+from pmpdae._graphs.arrays import sizes
+from pmpdae._graphs.entries import TAKING
+from pmpdae._graphs.precision import double_precision
 from pmpdae._kernels.linking import Kernel, Vector, straight, unborrowed
 from pmpdae._kernels.system import Captured
 from pmpdae._types import Array
@@ -26,7 +31,7 @@ _VALUE, _PULLBACK = "out: Vector", "y: Vector, out: Vector"
 _SCOPE = {"__name__": __name__, "np": np, "Vector": Vector, "Captured": Captured}
 _SCOPE |= {"unborrowed": unborrowed}
 _CALLABLE = {"np": np, "math": math, "abs": abs, "float": float}
-_CALLABLE |= {name: getattr(primitives, name) for name in ("larger", "item", "rank")}
+_CALLABLE |= {name: getattr(primitives, name) for name in ("larger", "item", "add_item", "rank")}
 _PRELUDE = [f"{name} = captured.{name}" for name in VECTORS]
 
 
@@ -37,6 +42,7 @@ class Result(NamedTuple):
     vector: str
     start: str
     adds: bool
+    places: TensorVariable | None = None  # of its entries from `start` on, unless they are in a row
 
 
 class Bound:
@@ -48,9 +54,36 @@ class Bound:
         self.form, self.y = form, self.output.type()
         self.slots = dict(zip(slots, form.slots, strict=True))
 
-    def gradients(self, wrt: Sequence[Variable]) -> list[TensorVariable | None]:
+    def _arguments(self) -> list[Variable]:
         modes = [x for x, slot in self.slots.items() if slot.vector == MODES]
-        return pullback(self.output, self.y, wrt, [self.t, self.u, *modes])
+        return [self.t, self.u, *modes]
+
+    def gradients(self, wrt: Sequence[Variable]) -> list[TensorVariable | None]:
+        return pullback(self.output, self.y, wrt, self._arguments())
+
+    def lookups(self, tables: Collection[Variable]) -> list[TensorVariable]:
+        """The rows that the form takes from these slots, by an index that moves."""
+        return [
+            node.outputs[0]
+            for node in toposort([self.output])
+            if isinstance(node.op, TAKING)
+            and node.inputs[0] in tables
+            and is_by_row(node)
+            and node.inputs[1].type.dtype != "bool"
+        ]
+
+    def gradients_with_rows(
+        self, wrt: Sequence[Variable], rows: Sequence[TensorVariable]
+    ) -> list[TensorVariable | None]:
+        """Those of `wrt` and then of `rows`, which pass nothing on to their tables."""
+        if not rows:
+            return self.gradients(wrt)
+        stand_ins = {each: each.type() for each in rows}
+        output = clone_replace(self.output, stand_ins)
+        arguments = [*self._arguments(), *stand_ins.values()]
+        bars = pullback(output, self.y, [*wrt, *stand_ins.values()], arguments)
+        back = {new: old for old, new in stand_ins.items()}
+        return [None if bar is None else graph_replace(bar, back, strict=False) for bar in bars]
 
     def scalars(self, unroller: Unroller) -> dict[Variable, Array | Stored]:
         inputs: dict[Variable, Array | Stored] = {self.t: np.array("t", object)}
@@ -107,24 +140,35 @@ def _unrolled(arguments: str, lines: Sequence[str]) -> Kernel:
     )
 
 
-def _scalar_stores(results: Sequence[Result], values: Sequence[Array]) -> list[str]:
+def _scalar_stores(result: Result, values: Array, places: Array | None = None) -> list[str]:
     stores = []
-    for (_, vector, start, adds), array in zip(results, values, strict=True):
-        for k, x in enumerate(array.flat):
-            place = f"{vector}[{start} + {k}]" if start else vector
-            stores += [f"{place} {'+=' if adds else '='} {text(x)}"] * (x != 0 or not adds)
+    for k, x in enumerate(values.flat):
+        if result.adds and x == 0:
+            continue
+        if places is not None:
+            where = f"{result.vector}, {result.start}, {text(places.flat[k])}"
+            stores.append(f"_ = add_item({where}, {text(x)})")
+        else:
+            place = f"{result.vector}[{result.start} + {k}]" if result.start else result.vector
+            stores.append(f"{place} {'+=' if result.adds else '='} {text(x)}")
     return stores
 
 
+def _tensors(results: Sequence[Result]) -> list[TensorVariable]:
+    """Their values, and then the places of those that have them."""
+    places = [each.places for each in results if each.places is not None]
+    return [*(each.value for each in results), *places]
+
+
 def _general(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
-    reached = set(ancestors([each.value for each in results]))
+    reached = set(ancestors(_tensors(results)))
     texts = {x: each for x, each in bound.arrays().items() if x in reached}
-    with pytensor.config.change_flags(floatX="float64"):
-        outputs = [pytensor.Out(pt.atleast_1d(x.value).ravel(), borrow=True) for x in results]
-        graph = pytensor.function(list(texts), outputs, mode="NUMBA").maker.fgraph
+    outputs = [pytensor.Out(pt.atleast_1d(x).ravel(), borrow=True) for x in _tensors(results)]
+    graph = pytensor.function(list(texts), outputs, mode="NUMBA").maker.fgraph
     function, key = numba_funcify_and_cache_key(graph, fgraph_name="form")
     body = [*_PRELUDE, f"r = _function({', '.join(texts.values())})"]
-    for k, (_, vector, start, adds) in enumerate(results):
+    scattered = count(len(results))
+    for k, (_, vector, start, adds, places) in enumerate(results):
         if not start:
             body.append(f"{vector} += r[{k}][0]")
             continue
@@ -133,7 +177,8 @@ def _general(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
                 f"if r[{k}].size > out.size: raise ValueError('f returns too many values.')"
             )
         body.append(f"into, new = {vector}[{start} :], r[{k}]")
-        body.append(f"for i in range(new.size): into[i] {'+=' if adds else '='} new[i]")
+        place = "i" if places is None else f"r[{next(scattered)}][i]"
+        body.append(f"for i in range(new.size): into[{place}] {'+=' if adds else '='} new[i]")
     key = f"{key}{pytensor.__version__}" if key and pytensor.config.numba__cache else None
     return _compiled(arguments, body, function, key, allocates=True)
 
@@ -142,19 +187,26 @@ def _kernel(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
     if bound.form.small:
         try:
             unroller = Unroller()
-            values = unroller.run([each.value for each in results], bound.scalars(unroller))
-            return _unrolled(arguments, unroller.lines(_scalar_stores(results, values)))
+            arrays = unroller.run(_tensors(results), bound.scalars(unroller))
+            places = iter(arrays[len(results) :])
+            stores = []
+            for result, values in zip(results, arrays, strict=False):
+                own = None if result.places is None else next(places)
+                stores += _scalar_stores(result, values, own)
+            return _unrolled(arguments, unroller.lines(stores))
         except (NotImplementedError, IndexError):
             pass
     return _general(bound, arguments, results)
 
 
+@double_precision()
 @cache
 def value_kernel(form: Form) -> Kernel:
     bound = Bound(form)
     return _kernel(bound, _VALUE, [Result(bound.output, "out", "0", False)])
 
 
+@double_precision()
 @cache
 def state_pullback_kernel(form: Form) -> Kernel:
     """It overwrites its result."""
@@ -164,6 +216,15 @@ def state_pullback_kernel(form: Form) -> Kernel:
     return _kernel(bound, _PULLBACK, [result])
 
 
+def _places(table: TensorVariable, index: TensorVariable) -> TensorVariable:
+    """Where the entries of table[index] lie in the flattened table."""
+    length, *row = sizes(table)
+    width = math.prod(row)
+    columns = np.arange(width) if isinstance(width, int) else pt.arange(width)
+    return (pt.as_tensor(index).astype("int64") % length)[..., None] * width + columns
+
+
+@double_precision()
 @cache
 def pullback_kernel(form: Form, wrt: frozenset[int]) -> Kernel | None:
     """It adds to the gradients of all that `wrt` names. None if the form reads none of it."""
@@ -173,11 +234,20 @@ def pullback_kernel(form: Form, wrt: frozenset[int]) -> Kernel | None:
     for x, slot in bound.slots.items():
         if slot.vector in wrt:
             places[x] = f"captured.{VECTORS[slot.vector]}_bar", _start(slot)
-    found = zip(bound.gradients(list(places)), places.values(), strict=True)
-    results = [Result(bar, *place, True) for bar, place in found if bar is not None]
+    # The gradient of a whole table would cost its length at every call.
+    rows = bound.lookups(places.keys() - {bound.t, bound.u})
+    bars = bound.gradients_with_rows(list(places), rows)
+    results = []
+    for x, bar in zip([*places, *rows], bars, strict=True):
+        if bar is not None and x in places:
+            results.append(Result(bar, *places[x], adds=True))
+        elif bar is not None:
+            table, index = x.owner.inputs
+            results.append(Result(bar, *places[table], adds=True, places=_places(table, index)))
     return _kernel(bound, _PULLBACK, results) if results else None
 
 
+@double_precision()
 @cache
 def jacobian_kernel(form: Form) -> Kernel | None:
     """The rows of a small form's whole Jacobian, if it can be unrolled."""
@@ -188,7 +258,7 @@ def jacobian_kernel(form: Form) -> Kernel | None:
     try:
         inputs = bound.scalars(unroller)
         rows = [unroller.run([bar], inputs | {bound.y: y})[0] for y in np.eye(n)]
-        stores = _scalar_stores([Result(bar, "out", "0", False)], [np.array(rows)])
+        stores = _scalar_stores(Result(bar, "out", "0", False), np.array(rows))
         return _unrolled(_VALUE, unroller.lines(stores))
     except (NotImplementedError, IndexError):
         return None

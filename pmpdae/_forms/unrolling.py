@@ -91,7 +91,7 @@ def _is_symbolic(x: Array) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == object
 
 
-def _is_by_row(node: Apply) -> bool:
+def is_by_row(node: Apply) -> bool:
     first, *rest = node.op.idx_list
     return first == 0 and all(each == slice(None) for each in rest)
 
@@ -157,7 +157,7 @@ class Unroller:
             call = f"rank({where}, {{}}, {op.side == 'right'})"
             return [_each(lambda x: self.name(call.format(text(x))), self._value(node.inputs[1]))]
         row = node.inputs[0].type.shape[1:]
-        by_rows = isinstance(op, TAKING) and _is_by_row(node) and None not in row
+        by_rows = isinstance(op, TAKING) and is_by_row(node) and None not in row
         if by_rows and node.inputs[1].type.dtype != "bool" and "integers" not in stored.vector:
             index, width = _objects(self._value(node.inputs[1])), math.prod(row)
             found = _each(
@@ -205,7 +205,7 @@ class Unroller:
 
     def _by_moving_index(self, node: Apply, x: list[Array]) -> Array:
         """Take or put one row of a computed tensor, chosen among all of them."""
-        if not (isinstance(node.op, TAKING + PUTTING) and _is_by_row(node)):
+        if not (isinstance(node.op, TAKING + PUTTING) and is_by_row(node)):
             raise NotImplementedError("an index or a shape is not constant")
         if node.inputs[-1].type.ndim or len(x[0]) > 64:
             raise NotImplementedError("a long tensor is indexed")

@@ -90,8 +90,17 @@ def as_tensor(name: str, value: Any, *, gaps: bool = False) -> TensorVariable:
         if (present := current_value(tensor)) is not None:
             require_finite(name, np.where(np.isnan(present), 0.0, present) if gaps else present)
         return tensor
-    items = pt.broadcast_arrays(*(as_tensor(name, item, gaps=gaps) for item in value))
+    items = _broadcast([as_tensor(name, item, gaps=gaps) for item in value])
     return fold(pt.stack(items, axis=-_depth(value)))
+
+
+def _broadcast(items: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """As `pt.broadcast_arrays`, which makes a node for every pair."""
+    kinds = {each.type: each for each in items}
+    if len(kinds) == 1:
+        return list(items)
+    whole = pt.broadcast_arrays(*kinds.values())[0]
+    return [each if each.type == whole.type else pt.second(whole, each) for each in items]
 
 
 def with_inert_padding(x: TensorVariable) -> TensorVariable:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort, walk
 
 from pmpdae._graphs.evaluation import is_random, probe, runner, unknowns
 from pmpdae._types import Array
@@ -23,16 +23,30 @@ class Sample:
         self._seed, self._rng = seed, np.random.default_rng(seed)
 
     def __getitem__(self, x: Variable) -> Array:
-        for free in unknowns([x], list(self.values)):
-            self.values[free] = self._invent(free)
-        for node in toposort([x], blockers=list(self.values)):
-            try:
-                with np.errstate(all="ignore"):
-                    results = runner(node)([self._known(each) for each in node.inputs])
-            except (ValueError, IndexError, AssertionError) as error:
-                raise Unknowable(str(error)) from error
-            self.values.update(zip(node.outputs, results, strict=True))
+        if x not in self.values:
+            known = self._nearest_known(x)
+            for free in unknowns([x], known):
+                self.values[free] = self._invent(free)
+                known.append(free)
+            for node in toposort([x], blockers=known):
+                self._run(node)
         return self._known(x)
+
+    def _nearest_known(self, x: Variable) -> list[Variable]:
+        """Where a walk up from x can stop. Handing it all values would cost their number."""
+
+        def parents(y: Variable) -> list[Variable]:
+            return y.owner.inputs if y.owner and y not in self.values else []
+
+        return [each for each in walk([x], parents) if each in self.values]
+
+    def _run(self, node: Apply) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                results = runner(node)([self._known(each) for each in node.inputs])
+        except (ValueError, IndexError, AssertionError) as error:
+            raise Unknowable(str(error)) from error
+        self.values.update(zip(node.outputs, results, strict=True))
 
     def _known(self, x: Variable) -> Array:
         if x in self.values:

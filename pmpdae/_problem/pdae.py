@@ -27,6 +27,7 @@ from pmpdae._problem import checks
 from pmpdae._problem.event import Event, in_order, schedule
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.tracing import trace
+from pmpdae._problem.triggers import require_crossing, require_one_entry
 
 
 class PDAE:
@@ -99,7 +100,9 @@ class PDAE:
         typical = _typical_state(start)
         at_start = {t: pt.constant(np.float64(self.t0)), u: pt.constant(typical)}
         target = _result("g(t)", target, at_start, m, "row of B")
-        traced = _traced(at_start, f, target, events)
+        timetable = schedule(events, n, self.t0)
+        values = [start, *(each._values for each in matrices), *(x[..., 0] for x in timetable)]
+        traced = _traced(at_start, f, target, events, values)
         singular = checks.has_singular_mass(*matrices[1:])
         # Away from u0, whose guesses may be zeros at which the equations degenerate.
         shift = 1e-3 * np.random.default_rng(0).uniform(0.5, 1, n) * singular
@@ -120,7 +123,7 @@ class PDAE:
         forcing = Closure.of(t, of_time_alone(t, u, [target, traced.f, *traced.triggers]))
         parts = Parts(
             self.t0, bool(project_u0), 0.0, functions, structure, *matrices, *functions.vectors,
-            start, *schedule(events, n, self.t0), closure, forcing, watchful,
+            start, *timetable, closure, forcing, watchful,
         )  # fmt: skip
         sources = [x for x in ancestors(parts.tensors) if isinstance(x, SharedVariable)]
         single = is_single([u0, B, g, *sources, *unknowns(parts.tensors)])
@@ -135,9 +138,16 @@ class PDAE:
 
 
 def _traced(
-    at_start: dict[Variable, Variable], f: object, g: TensorVariable, events: Sequence[Event]
+    at_start: dict[Variable, Variable],
+    f: object,
+    g: TensorVariable,
+    events: Sequence[Event],
+    values: Sequence[TensorVariable],
 ) -> Traced:
-    """The problem's functions as graphs of t and u, which are the keys of `at_start`."""
+    """The problem's functions as graphs of t and u, which are the keys of `at_start`.
+
+    `values` are its other numbers, which may make it a batch.
+    """
     t, u = at_start
 
     def of_states(name: str, function: object) -> TensorVariable | None:
@@ -146,13 +156,19 @@ def _traced(
         x = trace(name, function, t, u)
         return _result(f"{name}(t, u)", x, at_start, u.type.shape[0], "state")
 
-    def trigger(when: object) -> TensorVariable:
-        return _result("when(t, u)", trace("when", when, t, u)[..., None], at_start, 1, "event")
-
     force = of_states("f", f)
+    resets = [of_states("to", each.to) for each in events]
+    others = [each for each in (force, g, *resets, *values) if each is not None]
+
+    def trigger(when: object) -> TensorVariable:
+        x = trace("when", when, t, u)
+        require_one_entry(x, t, u, others)
+        require_crossing(x, t, u)
+        return _result("when(t, u)", x[..., None], at_start, 1, "event")
+
     target = None if is_fixed(g) and not current_value(g).any() else g
     triggers = [trigger(each.when) for each in events if each.when]
-    return Traced(t, u, force, target, triggers, [of_states("to", each.to) for each in events])
+    return Traced(t, u, force, target, triggers, resets)
 
 
 def _typical_state(u0: TensorVariable) -> Vector:

@@ -23,6 +23,8 @@ from pmpdae._solver.resources import cores, progress, require_memory
 from pmpdae._solver.solve import batch_dims
 from pmpdae._types import Floats
 
+MOST_DRAWS = 10**8  # more would take days, for even the smallest problem
+
 
 @dataclass(eq=False, repr=False)
 class Calibration:
@@ -130,6 +132,11 @@ def calibrate(
     batch, size = parts_of(problem).batch, steps * problem.n
     draws = int(np.clip(4e6 / size, 100, 2000)) if draws is None else draws
     require_count("draws", draws, 2)
+    if draws > MOST_DRAWS:
+        raise ValueError(
+            f"draws must be at most {MOST_DRAWS:,}, but is {draws:,}. Each of about ten ensembles "
+            "runs that many solves, and 10,000 already give σ* to about 1 %."
+        )
     require_memory(
         size * (10.0 * math.prod(batch) + 8 * cores()),
         f"Calibrating on {steps:,} steps of {problem.n:,} states",

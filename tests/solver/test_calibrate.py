@@ -66,3 +66,8 @@ def test_an_exponential_scheme_is_exact_on_a_linear_problem():
     problem = pmpdae.PDAE(A, u0=abs(np.arange(50) - 25) < 10)
     with pytest.raises(ValueError, match="already exact"):
         pmpdae.calibrate(problem, pmpdae.ExponentialEuler(0.01), 0.5)
+
+
+def test_an_ensemble_without_end_is_refused_at_once():
+    with pytest.raises(ValueError, match="draws must be at most"):
+        pmpdae.calibrate(pmpdae.PDAE([[1.0]], u0=[1]), pmpdae.Midpoint(0.1), 1, draws=10**12)

@@ -1,14 +1,14 @@
 """The graph of a user's function, or the reason why it has none."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import as_tensor, is_symbolic
+from pmpdae._graphs.precision import double_precision
 from pmpdae._problem.tracing.axes import is_batch, require_states_last
 from pmpdae._problem.tracing.entries import holds_scalars, put_together
 from pmpdae._problem.tracing.symbol import symbol_class
@@ -41,8 +41,7 @@ def trace(name: str, function: object, *arguments: TensorVariable) -> TensorVari
     if isinstance(function, Variable) or not callable(function):
         return as_tensor(name, function)
     call = f"{name}({', '.join(str(each.name) for each in arguments)})"
-    double = pytensor.config.floatX == "float64"
-    with nullcontext() if double else pytensor.config.change_flags(floatX="float64"):
+    with double_precision():
         try:
             result = _result(function, arguments)
         except _FAILURES as error:
