@@ -180,7 +180,9 @@ class _Builder:
         if x is None:
             return None
         # What is written state by state would take PyTensor's backend minutes to compile.
-        long = self.n <= MOST_SCALARS and sum(1 for _ in applys_between([], [x])) > 100 + self.n
+        nodes = list(applys_between([], [x]))
+        listed = any(len(node.inputs) > MOST_UNROLLED_STATES for node in nodes)
+        long = self.n <= MOST_SCALARS and (listed or len(nodes) > 100 + self.n)
         few = self.n <= MOST_UNROLLED_STATES or long
         lone = (
             self.u not in ancestors([x]) and (x.type.shape[0] or math.inf) <= MOST_UNROLLED_STATES
