@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from pmpdae._bayes.anchor import Anchor
 from pmpdae._bayes.dims import (
     Dims,
     active_model,
@@ -19,6 +20,7 @@ from pmpdae._bayes.dims import (
     register_times,
     store,
 )
+from pmpdae._bayes.freezing import find_at_home
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
 from pmpdae._bayes.record import register_record, register_residual
@@ -32,6 +34,7 @@ from pmpdae._ops.label import Label, recipe_of
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme
+from pmpdae._solver.arguments import Point
 from pmpdae._solver.inputs import grid_of, joint_batch
 from pmpdae._types import Floats, Mask
 
@@ -128,6 +131,7 @@ def Observed(
     observed: Table | None,
     correlation_time: Table | None = None,
     dims: Dims = None,
+    anchor: Point = None,
 ) -> TensorVariable:
     """Add readings of H u to the model, with the solver's error beside the sensors' noise.
 
@@ -137,12 +141,12 @@ def Observed(
     root of the number of readings: a solver's error does not average out as noise does. With
     tolerances, the mean is the scheme's own solve, and one tighter solve gives the error.
 
-    The likelihood takes the error at the parameters that fit the readings best, so that it cannot
-    pull them to where it is small. That fit is sought when the log density is first needed, and
-    again whenever the data have changed.
+    The likelihood takes the error at one point, the anchor, so that it cannot pull the parameters
+    to where it is small. That is the model's best fit. It is sought when the log density is first
+    needed, and again whenever the data have changed, unless tolerances make the error negligible.
 
-    The trace gets `<name>_mean` and `<name>_error`, of shape (*batch, time, sensor), and with
-    constraints or algebraic equations `<name>_residual`.
+    The trace gets `<name>_mean` and `<name>_error`, of shape (*batch, time, sensor), the data
+    `<name>_anchor`, and with constraints or algebraic equations `<name>_residual`.
 
     Parameters
     ----------
@@ -165,6 +169,8 @@ def Observed(
     dims : tuple of str, optional
         Names for time and sensor, after any for the batch; by default `<name>_time` and
         `<name>_sensor`.
+    anchor : dict, optional
+        Values near the posterior, by name and untransformed. Variables left out are fitted.
 
     Returns
     -------
@@ -216,12 +222,18 @@ def Observed(
     error = pt.broadcast_to(pt.sqrt(count * pt.add(*(each**2 for each in shapes))), shape)
     allowance = count * pt.add(*(law.new_part(pick(each)) ** 2 for each in shapes))
 
+    behind = [law.mean, allowance]
+    frozen_at = Anchor(
+        name, behind, anchor, find_at_home, adaptive=scheme.adaptive, states=problem.n
+    )
+
     dims = register_dims(name, dims, batch, requested, "sensor", sensors.size)
     entries = {
         key: pm.Deterministic(f"{name}_{key}", requested.pad(x.astype(real)), dims=dims).name
         for key, x in (("mean", mean), ("error", error))
     }
     entries |= register_times(name, problem, requested, dims, batch)
+    entries |= frozen_at.register()
     entries |= register_residual(name, problem, residual)
     if callable(noise_sd):
         entries |= _describe(name, "noise_sd", noise_sd, pt.broadcast_to(noise, shape), dims)
@@ -234,5 +246,5 @@ def Observed(
         dims, readings = (f"{full_name}_reading",), None if readings is None else readings[~gaps]
         model.add_coord(dims[0], np.arange((~gaps).sum()))
         pm.Data(f"{name}_index", np.flatnonzero(~gaps), dims=dims)
-    variable = readings_rv(full_name, law, allowance, weight)
+    variable = readings_rv(law, allowance, weight, frozen_at)
     return model.register_rv(variable, name, observed=readings, dims=dims)

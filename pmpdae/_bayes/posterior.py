@@ -102,7 +102,8 @@ def _require_same_solutions(model: pm.Model, idata: xr.DataTree) -> set[str]:
 def require_same_data(model: pm.Model, idata: xr.DataTree) -> None:
     # Posterior predictive sampling may have overwritten the trace's data, but not its solutions.
     vouched = _require_same_solutions(model, idata)
-    now = {x.name: x for x in model.data_vars if x.name not in vouched}
+    anchors = {record.anchor for record in read_records(idata).values()}  # results, and no data
+    now = {x.name: x for x in model.data_vars if x.name not in vouched | anchors}
     now |= {x.name: model.rvs_to_values[x] for x in model.observed_RVs}
     for group in {"constant_data", "observed_data"} & set(idata.children):
         for name in now.keys() & idata[group].data_vars.keys():

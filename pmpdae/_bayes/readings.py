@@ -1,58 +1,60 @@
-"""The random variable of an `Observed`."""
+"""The random variable of an `Observed`. Its log density is in `freezing`."""
 
 from collections.abc import Sequence
 
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.best_fit import BestFit
+from pmpdae._bayes.anchor import Anchor
 from pmpdae._bayes.innovations import Innovations, Links
-from pmpdae._graphs.evaluation import unknowns
-from pmpdae._ops.frozen import Frozen
+from pmpdae._ops.borrowed import Borrowed
 
 
 class ReadingsRV(SymbolicRandomVariable):
-    """(rng, weight, allowance, mean, sd, *links, *data) → (rng, readings)
+    """(rng, weight, allowance, mean, sd, *links) → (rng, readings)
 
     `allowance` is the variance for the solver's error at the present parameters, and draws use it.
-    The density of given readings takes it from `frozen` instead, which reads the `data`. Either is
-    scaled by `weight`², which is 1 until `check_step` replaces it.
+    The density of given readings takes it at the `anchor` instead, and scales it by `weight`²,
+    which is 1 until `check_step` replaces it.
     """
 
     _print_name = ("Observed", "\\operatorname{Observed}")
-    linked: bool
-    frozen: Frozen | None
+    anchor: Borrowed[Anchor]
 
-    def law(self, parameters: Sequence[TensorVariable]) -> Innovations:
-        return _law(parameters, self.linked)
-
-    def data(self, parameters: Sequence[TensorVariable]) -> Sequence[TensorVariable]:
-        return parameters[2 + self.linked * len(Links._fields) :]
+    def make_node(self, *inputs: Variable) -> Apply:
+        return self.anchor.lent_by(super().make_node(*inputs))
 
 
-def _law(parameters: Sequence[TensorVariable], linked: bool) -> Innovations:
-    mean, sd, *rest = parameters
-    return Innovations(mean, sd, Links(*rest[: len(Links._fields)]) if linked else None)
+def anchor_of(variable: TensorVariable) -> Anchor | None:
+    """None for any other random variable."""
+    op = variable.owner.op
+    return op.anchor() if isinstance(op, ReadingsRV) else None
+
+
+def law_of(parameters: Sequence[TensorVariable]) -> Innovations:
+    """From the inputs after the allowance."""
+    mean, sd, *links = parameters
+    return Innovations(mean, sd, Links(*links) if links else None)
+
+
+def parameters_of(variable: TensorVariable) -> tuple[TensorVariable, Innovations]:
+    """Its allowance at the present parameters, and its law without that."""
+    _, _, allowance, *rest = variable.owner.inputs
+    return allowance, law_of(rest)
 
 
 def readings_rv(
-    name: str, law: Innovations, allowance: TensorVariable, weight: TensorVariable
+    law: Innovations, allowance: TensorVariable, weight: TensorVariable, anchor: Anchor
 ) -> TensorVariable:
     """Readings that follow `law`, with the variance `allowance` added to each."""
-    readings = law.mean.type()
-    likelihood = check_parameters(law.log_density(readings), law.sd > 0).sum()
-    fit = BestFit(pm.modelcontext(None).root, readings, likelihood, allowance, law.mean)
-    data = fit.data if fit.possible else []
-
-    parameters = [weight, allowance, law.mean, law.sd, *(law.links or ()), *data]
-    rng, inner = pt.random.shared_rng(seed=None), [each.type() for each in parameters]
-    inner_rng, own = rng.type(), _law(inner[2:], law.links is not None)
+    parameters = [weight, allowance, law.mean, law.sd, *(law.links or ())]
+    inner = [each.type() for each in parameters]
+    rng = pt.random.shared_rng(seed=None)
+    inner_rng = rng.type()
+    own = law_of(inner[2:])
     spread = pt.sqrt(own.sd**2 + inner[1])
     next_rng, new = pt.random.normal(
         0, spread, rng=inner_rng, return_next_rng=True, dtype="float64"
@@ -66,32 +68,10 @@ def readings_rv(
         outputs=[next_rng, draw.astype(pytensor.config.floatX)],
         extended_signature=f"[rng],{','.join(cores)}->[rng],()",
     )
-    op.linked, op.frozen = law.links is not None, Frozen(name, fit) if fit.possible else None
+    op.anchor = Borrowed(anchor)
     return op(rng, *parameters)
-
-
-@_logprob.register(ReadingsRV)
-def _log_density(
-    op: ReadingsRV,
-    values: Sequence[TensorVariable],
-    rng: Variable,
-    weight: TensorVariable,
-    allowance: TensorVariable,
-    *parameters: TensorVariable,
-    **kwargs: object,
-) -> TensorVariable:
-    (readings,), law, data = values, op.law(parameters), op.data(parameters)
-    if op.frozen and readings.ndim == law.mean.ndim and not unknowns([readings, *data]):
-        allowance = weight**2 * op.frozen.at(readings, data)
-        # The residuals lack the variance that was added, and a sampled sd would shrink to make up
-        # for it. So each reading is scored on average over a perturbation of that variance.
-        density = law.log_density(readings, allowance) - allowance / (law.sd**2 + allowance) / 2
-    else:  # the readings are themselves unknown, so there is no fit to freeze at
-        density = law.log_density(readings, weight**2 * allowance)
-    density = density.astype(pytensor.config.floatX)
-    return check_parameters(density, law.sd > 0, msg="noise_sd > 0, correlation_time > 0")
 
 
 @_support_point.register(ReadingsRV)
 def _mean(op: ReadingsRV, rv: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-    return op.law(inputs[3:]).mean.astype(rv.dtype)
+    return law_of(inputs[3:]).mean.astype(rv.dtype)

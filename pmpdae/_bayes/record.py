@@ -61,6 +61,7 @@ class Record:
     atol: float | None = None  # the largest, if each state has its own
     index: int = 0  # of the algebraic equations
     event_times: str | None = None  # of the events that do not wait for a crossing
+    anchor: str | None = None  # of an `Observed`, among the constant data
     versions: dict[str, str] = field(default_factory=dict)
     format: int = FORMAT
 

@@ -1,1 +1,1 @@
-"""The step check: how far would an exact solver move the posterior?"""
+"""The checks: how far would exact time stepping, or an exact mesh, move the posterior?"""

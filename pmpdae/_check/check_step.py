@@ -1,30 +1,30 @@
-"""Would the posterior change if the solver were exact?"""
+"""Would the posterior change with exact time stepping?"""
 
 import math
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pmpdae._bayes.posterior import model_of, posterior_of, require_same_data
+from pmpdae._check.anchors import remark_on_anchors
 from pmpdae._check.comparison import compare
 from pmpdae._check.convergence import NEGLIGIBLE, find_reference, sufficient_factor
 from pmpdae._check.doubts import FEWEST_DRAWS, doubt_about_chains, doubt_about_model
-from pmpdae._check.refinement import Densities, spread_draws
+from pmpdae._check.refinement import Densities, Draws, spread_draws
 from pmpdae._check.reweighting import PROBES, best_sample, probes
 from pmpdae._check.substitution import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Outcome, StepCheck, judge
 from pmpdae._graphs.arrays import require_count
-from pmpdae._kernels.linking import Stack
 from pmpdae._ops.label import Solve
 from pmpdae._solver.arguments import Seed, entropy_of
+from pmpdae._solver.resources import progress
 
 BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 
 
-def _estimate(
-    densities: Densities, fit: Stack, solves: list[Solve], rng: np.random.Generator
-) -> Outcome:
+def _estimate(densities: Densities, solves: list[Solve], rng: np.random.Generator) -> Outcome:
     spaced = probes(densities.points)
     if (reference := find_reference(densities, spaced)) is None:
         return Outcome(
@@ -34,7 +34,7 @@ def _estimate(
 
     exact = densities.at(reference.cheap)
     sample = best_sample(exact, densities.points, densities.fitted, rng, marginal=densities.noisy)
-    comparison = compare(densities, sample, fit) if sample else None
+    comparison = compare(densities, sample, densities.chains) if sample else None
     doubt = None
     if sample and sample.sound:
         if comparison and comparison.status == "ok":
@@ -43,7 +43,7 @@ def _estimate(
     elif sample and sample.rough and comparison and np.abs(comparison.shift).max() > BEYOND_DOUBT:
         spaced = probes(sample.points)
     else:
-        doubt = "an exact solver's posterior is too unlike this one to be estimated from its draws"
+        doubt = "the posterior with exact time stepping is too unlike this one to be estimated"
     nominal = min(each.scheme.order for each in solves)
     factor, order, stalled = sufficient_factor(densities, reference, spaced, nominal)
     powers = [each.scheme.p or order for each in solves if each.xi.type.shape[-2] != 0]
@@ -55,10 +55,31 @@ def _estimate(
     return Outcome(comparison, max(factor, 2), doubt, stalled)
 
 
+def _outcome(
+    model: pm.Model,
+    idata: xr.DataTree,
+    densities: Densities,
+    chosen: Draws,
+    solves: list[Solve],
+    rng: np.random.Generator,
+) -> Outcome:
+    doubt = doubt_about_chains(densities.chains) or doubt_about_model(densities, idata, chosen)
+    found = Outcome(doubt=doubt) if doubt else _estimate(densities, solves, rng)
+    is_fine = not found.doubt and found.comparison and found.comparison.status == "ok"
+    if is_fine or not np.isfinite(densities.chains).all():
+        return found
+    return found._replace(remark=remark_on_anchors(model, posterior_of(idata), densities.tick))
+
+
 def check_step(
-    idata: xr.DataTree, model: pm.Model | None = None, *, draws: int = 200, random_seed: Seed = 0
+    idata: xr.DataTree,
+    model: pm.Model | None = None,
+    *,
+    draws: int = 200,
+    random_seed: Seed = 0,
+    progressbar: bool = True,
 ) -> StepCheck:
-    """Estimate how far the posterior would move if the solver were exact, without sampling again.
+    """Estimate how far the posterior would move with exact time stepping, without sampling again.
 
     It serves any model with a `Trajectory`, an `Observed`, `integrate` or `extrapolate`, whatever
     the likelihood. Posterior draws are solved again without noise, as accurately as an independent
@@ -72,6 +93,8 @@ def check_step(
     draws : int
         How many posterior draws to solve again.
     random_seed : int or Generator
+    progressbar : bool
+        Whether a check of more than two seconds shows its progress.
 
     Returns
     -------
@@ -86,12 +109,11 @@ def check_step(
         raise ValueError("The model has no Trajectory or Observed, so there is no step to check.")
     require_same_data(model, idata)
 
-    chosen = spread_draws(posterior, draws)
-    densities = Densities(model, posterior, chosen)
-    fit = densities.chains
-    solves = densities.solves or all_solves(graphs)
-    doubt = doubt_about_chains(fit) or doubt_about_model(densities, idata, chosen)
-    found = Outcome(doubt=doubt) if doubt else _estimate(densities, fit, solves, rng)
+    with progress("Checking the step", None, progressbar) as advance:
+        chosen = spread_draws(posterior, draws)
+        densities = Densities(model, posterior, chosen, partial(advance, 1))
+        solves = densities.solves or all_solves(graphs)
+        found = _outcome(model, idata, densities, chosen, solves, rng)
 
     first = posterior[[each.name for each in densities.parameters]].isel(chain=0, draw=0, drop=True)
     result = judge(first, solves, found)

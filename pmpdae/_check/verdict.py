@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pmpdae._bayes.names import entry_name
+from pmpdae._check.anchors import Remark
 from pmpdae._check.comparison import Comparison, Status
-from pmpdae._kernels.linking import Vector
+from pmpdae._check.wording import ByName, Words, by_name, finding
 from pmpdae._ops.label import Solve
 from pmpdae._schemes.base import Scheme, mean_step, refined, with_rtol
-
-type ByName = dict[str, Any]  # a number, or an array in the parameter's shape
 
 
 class Outcome(NamedTuple):
@@ -21,6 +19,7 @@ class Outcome(NamedTuple):
     factor: float = 1  # the least to divide the steps by
     doubt: str | None = None
     stalled: bool = False  # whether finer steps came no nearer to the exact solution
+    remark: Remark | None = None  # on an anchor
 
     @property
     def halved(self) -> int:
@@ -28,14 +27,8 @@ class Outcome(NamedTuple):
         return 1 << math.ceil(math.log2(self.factor))
 
 
-class _Words(NamedTuple):
-    subject: str
-    good: str
-    bad: str
-
-
-_STEP = _Words("The step", "is fine", "is too coarse")
-_TOLERANCES = _Words("The tolerances", "are fine", "are too loose")
+_STEP = Words("The step", "is fine", "is too coarse", "exact time stepping")
+_TOLERANCES = Words("The tolerances", "are fine", "are too loose", "exact time stepping")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +43,10 @@ class StepCheck:
         "ok"; "wide", for honest but wider than need be; "biased"; or "unreliable", if the check
         could not tell.
     shift : dict of float or array
-        For each parameter, how far an exact solver would move its mean, in posterior standard
+        For each parameter, how far exact time stepping would move its mean, in posterior standard
         deviations. NaN if there is no estimate. The solver's own σ and xi are left out.
     width : dict of float or array
-        For each parameter, the width of its posterior over that with an exact solver, or NaN.
+        For each parameter, the width of its posterior over that with exact time stepping, or NaN.
     suggested_dt : float
         A step at which the solver no longer matters; the present one, if that is so already.
         With several steps in the model it replaces the smallest, and the others shrink alike.
@@ -63,6 +56,8 @@ class StepCheck:
         The same for the tightest rtol, or NaN without tolerances. atol shrinks alike.
     suggested_scheme : scheme
         With that step, grid or tolerances, to refit with.
+    suggested_anchor : dict or None
+        For `Observed(..., anchor=)`, if the verdict says that its anchor is at fault.
     """
 
     status: Status
@@ -73,6 +68,7 @@ class StepCheck:
     suggested_rtol: float = math.nan
     suggested_scheme: Scheme | None = None
     _dataset: xr.Dataset = field(default_factory=xr.Dataset)
+    suggested_anchor: ByName | None = None
 
     @property
     def ok(self) -> bool:
@@ -80,49 +76,6 @@ class StepCheck:
 
     def __repr__(self) -> str:
         return self.verdict
-
-
-def _by_name(template: xr.Dataset, flat: Vector) -> ByName:
-    parts = np.split(flat, np.cumsum([each.size for each in template.values()])[:-1])
-    return {
-        str(name): part.reshape(each.shape) if each.ndim else part.item()
-        for (name, each), part in zip(template.items(), parts, strict=True)
-    }
-
-
-def _entry(template: xr.Dataset, place: int | np.intp) -> str:
-    """The name of an entry of the flattened parameters."""
-    for name, each in template.items():
-        if place < each.size:
-            index = zip(each.dims, np.unravel_index(place, each.shape), strict=True)
-            return entry_name(str(name), each, dict(index))
-        place -= each.size
-    raise IndexError(place)
-
-
-def _finding(template: xr.Dataset, found: Comparison, words: _Words) -> str:
-    good, bad = f"{words.subject} {words.good}", f"{words.subject} {words.bad}"
-    largest = f"{max(np.abs(found.shift).max(), 0.01):.2f} posterior standard deviations"
-    if found.status == "ok":
-        return f"{good}: an exact solver would move no parameter by more than {largest}."
-    if found.status == "wide":
-        return (
-            "The posterior is honest, but wider than it need be: with an exact solver, that of "
-            f"{_entry(template, found.width.argmax())} would be {found.width.max():.1f} times "
-            f"narrower, and no parameter would move by more than {largest}."
-        )
-    if found.excess.max() <= 1:
-        return (
-            f"{bad}, and the posterior overconfident: with an exact solver, that "
-            f"of {_entry(template, found.width.argmin())} would be {1 / found.width.min():.1f} "
-            "times wider."
-        )
-    worst = (np.abs(found.shift) * (found.excess > 1)).argmax()
-    return (
-        f"{bad}, and the posterior biased: an exact solver would move "
-        f"{_entry(template, worst)} {'up' if found.shift[worst] > 0 else 'down'} by "
-        f"{abs(found.shift[worst]):.1f} posterior standard deviations."
-    )
 
 
 def _suggestion(scheme: Scheme, factor: int) -> Scheme:
@@ -162,6 +115,10 @@ def _advice(status: Status, solves: list[Solve], schemes: list[Scheme], outcome:
 
 def judge(template: xr.Dataset, solves: list[Solve], outcome: Outcome) -> StepCheck:
     """`template` is one draw of the parameters."""
+    remark = outcome.remark
+    anchor = remark.anchor if remark else None
+    if remark and anchor:  # nothing can be said of the step before that is mended
+        outcome = Outcome(outcome.comparison, doubt=remark.text)
     found, doubt = outcome.comparison, outcome.doubt
     if found is None:
         found = Comparison(*np.full((3, sum(each.size for each in template.values())), np.nan))
@@ -176,18 +133,20 @@ def judge(template: xr.Dataset, solves: list[Solve], outcome: Outcome) -> StepCh
     verdict = (
         f"{words.subject} could not be checked: {doubt}."
         if doubt
-        else _finding(template, found, words)
+        else finding(template, found, words)
     )
     if outcome.halved > 1:
         verdict += _advice(status, solves, fixed + adaptive, outcome)
+    if remark and not anchor:
+        verdict += f" But {remark.text}."
 
     steps, tolerances = ([_suggestion(x, outcome.halved) for x in y[:1]] for y in (fixed, adaptive))
     dt = mean_step(steps[0]) if steps else math.nan
     rtol = (tolerances[0].rtol if tolerances else None) or math.nan
-    shift, width = _by_name(template, found.shift), _by_name(template, found.width)
+    shift, width = by_name(template, found.shift), by_name(template, found.width)
     dataset = template.copy(data=shift)
     ok = int(status in ("ok", "wide"))
     dataset.attrs = {"status": status, "ok": ok, "verdict": verdict, "suggested_dt": dt}
     dataset.attrs |= {"suggested_rtol": rtol} if adaptive else {}
     scheme = next(iter(steps + tolerances), None)
-    return StepCheck(status, shift, width, dt, verdict, rtol, scheme, dataset)
+    return StepCheck(status, shift, width, dt, verdict, rtol, scheme, dataset, anchor)

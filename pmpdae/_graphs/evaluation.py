@@ -153,7 +153,7 @@ def read_point(
         ]
         if len({each.name for each in matches}) > 1:
             raise ValueError(f"point['{name}'] could mean any of {matches}. Give the full name.")
-        values |= {each: _point_value(name, value, each) for each in matches}
+        values |= {each: point_value(name, value, each) for each in matches}
         unused += [] if matches else [name]
 
     missing = unknowns(tensors, list(values))
@@ -172,7 +172,8 @@ def read_point(
     return values
 
 
-def _point_value(name: str, value: ArrayLike, variable: Variable) -> Array:
+def point_value(name: str, value: ArrayLike, variable: Variable, argument: str = "point") -> Array:
+    """A value for the variable, checked. `argument` is the dict that it came in."""
     array = np.asarray(value, dtype=float)
     expected = variable.type.shape
     if array.ndim == 0 and None not in expected:
@@ -180,10 +181,12 @@ def _point_value(name: str, value: ArrayLike, variable: Variable) -> Array:
     if array.ndim != len(expected) or any(
         size not in (None, found) for size, found in zip(expected, array.shape, strict=True)
     ):
-        raise ValueError(f"point['{name}'] has shape {array.shape}, but {name} has {expected}.")
+        raise ValueError(
+            f"{argument}['{name}'] has shape {array.shape}, but {name} has {expected}."
+        )
     if not np.isfinite(array).all():
-        raise ValueError(f"point['{name}'] holds NaN or inf. Give finite values.")
+        raise ValueError(f"{argument}['{name}'] holds NaN or inf. Give finite values.")
     typed = array.astype(variable.type.dtype)
     if typed.dtype.kind != "f" and (typed != array).any():
-        raise ValueError(f"point['{name}'] is {value!s}, but {name} holds whole numbers.")
+        raise ValueError(f"{argument}['{name}'] is {value!s}, but {name} holds whole numbers.")
     return typed

@@ -97,9 +97,10 @@ def _funcify_lookup(op: Lookup, **kwargs: object) -> Callable[..., object]:
 def _funcify_frozen(op: Frozen, **kwargs: object) -> Callable[..., object]:
     real = jax.dtypes.canonicalize_dtype(np.float64)
 
-    def allowance(*inputs: jax.Array) -> Array:
-        return op.allowance(*(np.asarray(each, float) for each in inputs)).astype(real)
+    # JAX drops the graph, so this function keeps what that lent.
+    def result(*inputs: jax.Array, lent: object = op.compute.get()) -> Array:
+        return op.result(*(np.asarray(each, float) for each in inputs)).astype(real)
 
-    return lambda readings, packed: jax.pure_callback(
-        allowance, jax.ShapeDtypeStruct(readings.shape, real), readings, packed
+    return lambda zeros, packed: jax.pure_callback(
+        result, jax.ShapeDtypeStruct(zeros.shape, real), zeros, packed
     )

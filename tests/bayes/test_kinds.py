@@ -16,7 +16,8 @@ from pmpdae._ops.integrate_op import Integrate
 from tests.bayes.test_predict import fitted
 from tests.helpers import check_gradient, decay, decay_solution
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Some readings here are arbitrary numbers, which no anchor fits.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:At the anchor")
 
 GRID = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.75, 1.0])
 TIMES = np.array([0.2, 0.5, 0.9])

@@ -184,7 +184,7 @@ def test_jax_follows_new_data():
     pytest.importorskip("jax")
     model = model_of(observed=None)
     with model:
-        table = pm.Data("table", DATA + 0.3)
+        table = pm.Data("table", DATA + 0.02)
         pmpdae.Observed("z", decay(model["rate"]), EULER, TIMES, noise_sd=0.01, observed=table)
         function = model.compile_logp(model["z"], sum=False, mode="JAX")
         pm.set_data({"table": DATA})
@@ -246,6 +246,7 @@ def test_from_sampling_to_loo_and_prediction():
     assert abs(posterior["rate"].mean() - mean) < 0.15 * sd
     assert abs(posterior["rate"].std() / sd - 1) < 0.1
     assert posterior["y_residual"].max() < 1e-10
+    assert_close(idata.constant_data["y_anchor"].sel(y_anchor_entry="rate"), best_rate(GAPS))
 
     first = posterior.isel(chain=0, draw=0)
     mean, error, pointwise = by_hand(first["rate"].item(), GAPS)
@@ -390,6 +391,7 @@ def test_a_search_that_finds_nothing_says_so():
         assert np.isfinite(logp(model, 0.1)).all()
 
 
+@pytest.mark.filterwarnings("ignore:At the anchor")
 def test_a_failed_solve_or_a_negative_noise_is_rejected():
     with pm.Model() as blown:
         problem = pmpdae.PDAE([[0]], f=lambda t, u: u**2, u0=[pm.Normal("start")])

@@ -135,7 +135,7 @@ def solver_error(evidence: Evidence) -> Iterator[Block]:
     except Exception:  # the verdict says why
         rows = []
     if rows:
-        yield "How far an exact solver would move each parameter, or an array's worst entry:"
+        yield "How far exact time stepping would move each parameter, or an array's worst entry:"
         rows = sorted(rows, key=lambda row: -abs(row[1]))[:MOST_ROWS]
         yield Table(["", "shift / posterior sd"], [[name, f"{x:+z.2f}"] for name, x in rows])
     else:
