@@ -14,6 +14,7 @@ from pytensor.sparse.variable import SparseVariable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, is_symbolic, sizes
+from pmpdae._graphs.cells import Cells
 from pmpdae._graphs.evaluation import current_value, fold, is_fixed, shape_of
 from pmpdae._types import Floats
 
@@ -28,6 +29,7 @@ class Pattern:
 
     shape: tuple[int, int]
     places: NDArray[np.int64]
+    cells: Cells | None = None  # of the columns, if the matrix was assembled on a mesh
 
     @cached_property
     def rows(self) -> NDArray[np.int64]:
@@ -102,7 +104,8 @@ class Operator:
             _scatter(each._values, np.searchsorted(places, each._pattern.places), places.size)
             for each in (self, other)
         ]
-        return from_pattern(Pattern(self.shape, places), terms[0] + terms[1])
+        cells = self._pattern.cells or other._pattern.cells
+        return from_pattern(Pattern(self.shape, places, cells), terms[0] + terms[1])
 
     def __mul__(self, scalar: Numbers) -> "Operator":
         is_matrix = isinstance(scalar, Operator) or sp.issparse(scalar)

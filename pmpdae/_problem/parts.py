@@ -12,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._analysis.functions import Functions
+from pmpdae._graphs.cells import Cells
 from pmpdae._graphs.closure import Closure
 from pmpdae._graphs.evaluation import shape_of
 from pmpdae._graphs.operator import Operator, from_pattern
@@ -50,6 +51,11 @@ class Parts:
     @property
     def m(self) -> int:
         return self.B.shape[0]
+
+    @property
+    def cells(self) -> Cells | None:
+        """Where the states lie, if a matrix tells."""
+        return self.A._pattern.cells or self.M._pattern.cells or self.B._pattern.cells
 
     @property
     def index(self) -> int:

@@ -14,6 +14,7 @@ from pmpdae._graphs.evaluation import INTERPRETED
 from pmpdae._ops.label import find_solves
 from pmpdae._report.replicates import DRAWS
 from pmpdae._report.summary import LARGE, solver_variables
+from pmpdae._results.fields import stored_fields
 from pmpdae._results.trace import group_of, thinned
 
 PRIOR_DRAWS = 1000
@@ -54,14 +55,15 @@ def log_likelihood_draws(idata: xr.DataTree, model: pm.Model, like: xr.Dataset) 
 
 
 def prior_draws(idata: xr.DataTree, model: pm.Model) -> xr.Dataset:
-    """Of the small variables that need no solve and have a proper prior."""
+    """Of the fields and the small variables that need no solve and have a proper prior."""
+    fields = stored_fields(idata)
     posterior, own = posterior_of(idata), solver_variables(list(read_records(idata).values()))
     variables = [
         x
         for x in (*model.free_RVs, *model.deterministics)
         if x.name in posterior
         and x.name not in own
-        and posterior[x.name][0, 0].size <= LARGE
+        and (x.name in fields or posterior[x.name][0, 0].size <= LARGE)
         and not find_solves([x])
     ]
 

@@ -14,10 +14,11 @@ from pmpdae._check.check_step import check_step
 from pmpdae._kernels.status import SolverError
 from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
 from pmpdae._report.failures import Failures, failures_near
-from pmpdae._report.information import Parameter
+from pmpdae._report.information import Parameter, share_inside
 from pmpdae._report.misfit import LEVEL, Misfit, examine
 from pmpdae._report.replicates import Replicates, from_predictive, from_record
 from pmpdae._report.summary import Summary, summarise
+from pmpdae._results.fields import StoredField, stored_fields
 from pmpdae._results.readings import readings_of
 from pmpdae._results.trace import FORECAST, as_rows, fitted_times, group_of, holds_forecast
 from pmpdae._solver.calibrate import calibrate
@@ -100,10 +101,28 @@ class Evidence:
         return prior_draws(self.idata, self.model)
 
     @cached_property
+    def fields(self) -> list[StoredField]:
+        return [x for x in stored_fields(self.idata).values() if x.name in self.posterior]
+
+    @cached_property
+    def field_shares(self) -> dict[str, Floats]:
+        """For the fields with a known prior, its share inside the posterior's 90 % interval."""
+        shares = {}
+        for name in (each.name for each in self.fields):
+            if name in self.prior and self.prior[name].shape[2:] == self.posterior[name].shape[2:]:
+                share = share_inside(as_rows(self.prior[name]), as_rows(self.posterior[name]))
+                shares[name] = share.reshape(self.posterior[name].shape[2:])
+        return shares
+
+    @cached_property
     def parameters(self) -> list[Parameter]:
-        """The entries that vary, with the free ones of the smallest variables first."""
+        """The entries that vary, with the free ones of the smallest variables first.
+
+        A field is a picture, and stands for its coefficients.
+        """
         table, draws = self.summary.table, self.summary.draws
         own = {record.sigma for record in self.solves}
+        own |= {name for field in self.fields for name in (field.name, *field.coefficients)}
         usable = table["finite"] & ~(
             table["latent"] | table["constant"] | table["variable"].isin(own)
         )

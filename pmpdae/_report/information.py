@@ -12,6 +12,15 @@ SHARP = 0.25  # a combination is this much narrower than its first term, or more
 MOST_TERMS, MOST_COMBINED = 4, 40
 
 
+def share_inside(prior: Floats, posterior: Floats) -> Floats:
+    """Of the prior, inside the posterior's 90 % interval: 0.9 if the data taught nothing.
+
+    The draws are on the first axis.
+    """
+    low, high = np.quantile(posterior, [0.05, 0.95], axis=0)
+    return np.asarray(np.mean((low <= prior) & (prior <= high), axis=0))
+
+
 @dataclass(frozen=True)
 class Parameter:
     name: str
@@ -22,11 +31,7 @@ class Parameter:
 
     @property
     def share(self) -> float:
-        """Of the prior, inside the posterior's 90 % interval: 0.9 if the data taught nothing."""
-        if self.prior is None:
-            return np.nan
-        low, high = np.quantile(self.posterior, [0.05, 0.95])
-        return float(np.mean((low <= self.prior) & (self.prior <= high)))
+        return np.nan if self.prior is None else float(share_inside(self.prior, self.posterior))
 
     @property
     def conflicts(self) -> bool:

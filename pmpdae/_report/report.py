@@ -15,11 +15,12 @@ from pmpdae._bayes.posterior import model_of
 from pmpdae._report.blocks import Block, Gap
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
-from pmpdae._report.topics import fit, parameters, sampling, solution, solver_error
+from pmpdae._report.topics import fields, fit, parameters, sampling, solution, solver_error
 from pmpdae._report.verdict import findings, headline
 from pmpdae.plots._style import STYLE
 
 SECTIONS: dict[str, Callable[[Evidence], Iterator[Block]]] = {
+    "Fields": fields.fields,
     "Trajectory": solution.trajectory,
     "Fit": fit.residuals,
     "Parameters": parameters.parameters,
@@ -71,7 +72,7 @@ def write_report(evidence: Evidence, path: str | os.PathLike[str]) -> tuple[Path
         level=level,
         verdict=verdict,
         answers=answers,
-        sections=sections,
+        sections={title: blocks for title, blocks in sections.items() if blocks},
     )
     with atomic(target) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

@@ -21,6 +21,7 @@ from pmpdae._results.paths import (
     Member,
     Paths,
     as_paths,
+    few_times,
     padded,
     spans_decades,
     step_paths,
@@ -101,7 +102,7 @@ def _dense_times(stored: Paths, record: Record, logarithmic: bool) -> Floats:
         jumps = stored.events.get(member, np.empty(0))
         jumps = jumps[(jumps > times[0]) & (jumps <= last)][: min(room, MOST_JUMPS)]
         sides = jumps + 1e-6 * np.outer([-1, 1], jumps - record.t0)
-        rows.append(np.unique(np.r_[times, np.minimum(sides, last).ravel()]))
+        rows.append(np.unique(np.r_[times, few_times(read), np.minimum(sides, last).ravel()]))
     return padded(rows, stored.batch)
 
 
@@ -146,24 +147,19 @@ def _of_mechanism(
     return replace(curves, forces=part("force", forces, labels[problem.positions]))
 
 
-def curves_of(
-    idata: xr.DataTree, record: Record, model: pm.Model, logarithmic: bool | None = None
-) -> Curves:
-    require_same_data(model, idata)
-    stored, solve = stored_paths(idata, record, model), solve_named(record.name, model, idata)
-    if logarithmic is None:
-        logarithmic = spans_decades(stored.times)
-    if parts_of(solve.problem).schedule.type.shape[-2] != 0:
-        found = _histories(idata, solve, model, stored.batch)
-        stored = replace(stored, events={k: each.event_times for k, each in found.items()})
-    times = _dense_times(stored, record, logarithmic)
+def _few_draws(idata: xr.DataTree) -> xr.DataTree:
     groups = {name: group_of(idata, name) for name in ("constant_data", "observed_data")}
-    few = xr.DataTree.from_dict(
-        groups | {"posterior": thinned(group_of(idata, "posterior"), DRAWS)}
-    )
+    posterior = thinned(group_of(idata, "posterior"), DRAWS)
+    return xr.DataTree.from_dict(groups | {"posterior": posterior})
+
+
+def _predicted(
+    idata: xr.DataTree, record: Record, model: pm.Model, stored: Paths, times: Floats
+) -> tuple[Paths, Paths | None]:
+    """The states and any multiplier, at times of shape (*batch, time)."""
     first = times.reshape(-1, times.shape[-1])[0]
     asked = first if (times == first).all() else times
-    result = predict(few, record.name, asked, model, random_seed=0, progressbar=False)
+    result = predict(idata, record.name, asked, model, random_seed=0, progressbar=False)
     for dim in "state", "constraint":
         names = model.coords.get(f"{record.name}_{dim}")
         if names is not None and len(names) == result.sizes[dim]:
@@ -180,13 +176,45 @@ def curves_of(
         found = as_paths(name, xr.DataArray(wide, labels, dims), times)
         return replace(found, events=stored.events)
 
-    states = paths("u", "u")
+    return paths("u", "u"), paths("λ", "multiplier") if record.m else None
+
+
+def states_at(idata: xr.DataTree, record: Record, model: pm.Model, times: Floats) -> Paths:
+    """At times that all members share."""
+    require_same_data(model, idata)
+    stored = stored_paths(idata, record, None)
+    shared = np.broadcast_to(times, (*stored.batch, times.size))
+    return _predicted(_few_draws(idata), record, model, stored, shared)[0]
+
+
+def sensed(idata: xr.DataTree, record: Record, model: pm.Model, states: Floats) -> Floats:
+    """What the sensors read of each row of `states`, at the first draw: (row, ..., sensor)."""
+    solve = solve_named(record.name, model, idata)
+    if solve.sensors is None:
+        return states
+    first = xr.DataTree.from_dict({"posterior": group_of(idata, "posterior").head(chain=1, draw=1)})
+    return np.moveaxis(_through(solve.sensors, states[None], first, model)[0], -2, 0)
+
+
+def curves_of(
+    idata: xr.DataTree, record: Record, model: pm.Model, logarithmic: bool | None = None
+) -> Curves:
+    require_same_data(model, idata)
+    stored, solve = stored_paths(idata, record, model), solve_named(record.name, model, idata)
+    if logarithmic is None:
+        logarithmic = spans_decades(stored.times)
+    if parts_of(solve.problem).schedule.type.shape[-2] != 0:
+        found = _histories(idata, solve, model, stored.batch)
+        stored = replace(stored, events={k: each.event_times for k, each in found.items()})
+    times = _dense_times(stored, record, logarithmic)
+    few = _few_draws(idata)
+    states, multiplier = _predicted(few, record, model, stored, times)
     if solve.sensors is None:
         fitted = states = replace(stored, values=states.values, times=times)
     else:
         sensed = _through(solve.sensors, states.values, few, model)
         fitted = replace(stored, values=sensed, times=times)
-    curves = Curves(fitted, states, paths("λ", "multiplier") if record.m else None)
+    curves = Curves(fitted, states, multiplier)
     if isinstance(solve.problem, Mechanism):
         return _of_mechanism(curves, solve.problem, few, model)
     return curves

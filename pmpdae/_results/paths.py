@@ -120,6 +120,12 @@ def spread_over(count: int, limit: int) -> list[int]:
     return [int((k + 0.5) * count / limit) for k in range(limit)]
 
 
+def few_times(times: Floats) -> Floats:
+    """The first, the middle and the last, to show a solution on its mesh."""
+    distinct = np.unique(times[~np.isnan(times)])
+    return np.unique(distinct[[0, (distinct.size - 1) // 2, -1]]) if distinct.size else distinct
+
+
 def as_paths(name: str, array: xr.DataArray, times: ArrayLike) -> Paths:
     """`array` ends in time and column."""
     array = array.transpose(*(dim for dim in SAMPLE_DIMS if dim in array.dims), ...)

@@ -36,6 +36,7 @@ class _Operand:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *x: object, **options: Any) -> object:
         (target,) = options.pop("out", [None])
+        result: object
         if method == "__call__" and ufunc.signature is None and not options:
             result = _pointwise(ufunc, *x)
         else:

@@ -12,6 +12,7 @@ from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._report.blocks import Block, Finding, Level, Table, arviz_tile, listed, number
 from pmpdae._report.evidence import Evidence, Missing
 from pmpdae._report.information import OPEN, Combination, Parameter, combinations, entangled
+from pmpdae._report.topics.fields import narrowed_parts
 from pmpdae._results.paths import spread_over
 from pmpdae._types import Floats
 from pmpdae.plots._style import literal
@@ -43,11 +44,24 @@ def _in_words(found: Combination) -> str:
     )
 
 
+def _field_in_words(name: str, part: float) -> str:
+    if part == 0:
+        return f"They left the field {name} open, much as in the prior."
+    if part == 1:
+        return f"They narrowed the field {name} everywhere."
+    percent = np.clip(100 * part, 1, 99)
+    return (
+        f"They narrowed {percent:.0f} % of the values of the field {name}, and left the rest open."
+    )
+
+
 def determined(evidence: Evidence) -> Finding:
     every = [each for each in evidence.parameters if each.free]
-    if not every:
+    if not (every or evidence.fields):
         return Finding("neutral", "Does not apply", "No parameter varies, beside latent arrays.")
-    if not (known := [each for each in every if each.prior is not None]):
+    known = [each for each in every if each.prior is not None]
+    narrowed = narrowed_parts(evidence)
+    if not (known or narrowed):
         improper = "No parameter has a prior that can be drawn from."
         return Finding("neutral", "Unknown", NO_PRIOR if evidence.model is None else improper)
     tied = combinations(known)
@@ -58,14 +72,16 @@ def determined(evidence: Evidence) -> Finding:
     texts = [f"They narrowed {_names(firm, every)}."] * bool(firm)
     texts += [f"They show {_in_words(each)}" for each in tied[:3]]
     texts += [f"They left {_names(loose, every)} open, much as in the prior."] * bool(loose)
+    texts += [_field_in_words(name, part) for name, part in narrowed.items()]
     if against := [each for each in known if each.conflicts]:
         texts.append(
             f"They put {_names(against, every)} far out in the prior's tail: check the units."
         )
     if unknown := [each for each in every if each.prior is None]:
         texts.append(f"There are no prior draws of {_names(unknown, every)}.")
-    answer = "Nothing" if not (firm or tied) else "A part" if loose or tied else "Every parameter"
-    answer = "A part" if unknown and answer == "Every parameter" else answer
+    learnt = firm or tied or any(narrowed.values())
+    lacking = loose or tied or unknown or any(part < 1 for part in narrowed.values())
+    answer = "Nothing" if not learnt else "A part" if lacking else "Every parameter"
     level: Level = "caution" if against else "good" if answer == "Every parameter" else "neutral"
     return Finding(level, answer, " ".join(texts))
 
@@ -148,6 +164,8 @@ def _interval(values: Floats | None) -> str:
 
 def parameters(evidence: Evidence) -> Iterator[Block]:
     every = evidence.parameters
+    if not every and evidence.fields:
+        return
     if not every:
         raise Missing("No parameter varies, beside latent arrays.")
     counts, seen = Counter(each.variable for each in every), Counter[str]()

@@ -7,10 +7,13 @@ from contextlib import suppress
 import numpy as np
 
 from pmpdae._bayes.record import Record
+from pmpdae._graphs.cells import Cells
 from pmpdae._report.blocks import MOST_SOLVES, MOST_TILES, Block, Gap, listed, picture, tile
 from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.summary import CI_PROB
+from pmpdae._report.topics.fields import solution_on_mesh
 from pmpdae._results.between import curves_of
+from pmpdae._results.fields import cells_of_solve
 from pmpdae._results.paths import Paths, spans_decades, spread_over, stored_paths
 from pmpdae._results.readings import readings_of
 from pmpdae._results.trace import FORECAST, holds_forecast
@@ -71,6 +74,19 @@ def _derived(evidence: Evidence, record: Record, logarithmic: bool) -> Iterator[
             yield picture(figure, f"{paths.title(0)} over time")
 
 
+def _maps(record: Record, states: Paths, cells: Cells | None, logarithmic: bool) -> Iterator[Block]:
+    """Over time and the states' positions on a line, or else their labels."""
+    x = cells.places(record.n)[:, 0] if cells and not cells.components.any() else None
+    if x is not None and not np.isfinite(x).all():
+        x = None
+    yield f"All {record.n:,} states over time: their posterior mean and standard deviation."
+    for member, spread in itertools.product(states.members(None, 3), (False, True)):
+        figure = tile()
+        draw_map(figure.subplots(), states, member, spread=spread, logarithmic=logarithmic, x=x)
+        what = "Spread" if spread else "Mean"
+        yield picture(figure, f"{what} of {record.name} over time and state")
+
+
 def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
     name, idata, model = record.name, evidence.idata, evidence.model
     stored = stored_paths(idata, record, None)
@@ -102,12 +118,11 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
         with suppress(Missing):  # the section on the fit says why
             yield from _derived(evidence, record, logarithmic)
     yield from _tiles(fitted, lead, logarithmic)
-    if states and field:
-        yield f"All {record.n:,} states over time: their posterior mean and standard deviation."
-        for member, spread in itertools.product(states.members(None, 3), (False, True)):
-            figure = tile()
-            draw_map(figure.subplots(), states, member, spread=spread, logarithmic=logarithmic)
-            yield picture(figure, f"{'Spread' if spread else 'Mean'} of {name} over time and state")
+    cells = cells_of_solve(idata, record, model) if states else None
+    if states and cells and cells.dimension > 1:
+        yield from solution_on_mesh(evidence, record, states, cells)
+    elif states and field:
+        yield from _maps(record, states, cells, logarithmic)
     elif states and record.kind == "Observed" and record.n > stored.values.shape[-1]:
         yield from _tiles(states, "The states behind those readings", logarithmic)
     if curves and curves.multiplier:
