@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,14 +23,12 @@ from pmpdae._bayes.freezing import find_at_home
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
 from pmpdae._bayes.record import register_record, register_residual
-from pmpdae._bayes.sensors import Sensors, as_positive_table, as_readings, as_sensors, like_readings
+from pmpdae._bayes.sensing import predicted_readings
+from pmpdae._bayes.tables import as_positive_table, as_readings, like_readings
 from pmpdae._graphs.arrays import Numbers, sizes
 from pmpdae._graphs.evaluation import current_value, fold, is_fixed, shape_of
-from pmpdae._graphs.operator import Coefficients
-from pmpdae._ops.estimate import Estimate, estimate
-from pmpdae._ops.extrapolate import without_noise
-from pmpdae._ops.label import Label, recipe_of
-from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._ops.sensors import Reader, as_sensors
+from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.arguments import Point
@@ -41,24 +38,12 @@ from pmpdae._types import Floats, Mask
 type Table = Numbers  # broadcasts against (*batch, time, sensor)
 
 
-def _predicted_readings(
-    name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
-) -> tuple[Estimate, TensorVariable]:
-    """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
-    found = estimate(problem, scheme, times)
-    recipe = replace(recipe_of(name, problem, scheme), read=sensors.read)
-    rest = times.tensor, *without_noise(problem), *parts_of(problem).tensors, sensors.H
-    mean = sensors(Label("mean", recipe)(found.mean, *rest))
-    weight = Label("allowance", recipe)(pt.constant(np.float64(1)), *rest)
-    return found._replace(mean=mean, shapes=[sensors(x) for x in found.shapes]), weight
-
-
 def _batch_of(
     mean: TensorVariable, problem: PDAE, times: Times, table: tuple[int, ...]
 ) -> tuple[int, ...]:
     """The batch of the readings, which may repeat the problem's."""
     own = joint_batch(problem, times)
-    if mean.ndim > len(own) + 2:  # the sensors are a batch
+    if mean.ndim > len(own) + 2 or 1 in own:  # the sensors may be a batch
         own = joint_batch(problem, times, shape_of(mean)[:-2])
     given = table[:-2] if table else own
     pairs = zip(own[::-1], given[::-1], strict=False)
@@ -126,14 +111,14 @@ def Observed(
     scheme: Scheme,
     times: Numbers,
     *,
-    H: Coefficients | None = None,
+    H: Reader = None,
     noise_sd: Table | Callable[[TensorVariable], Table],
     observed: Table | None,
     correlation_time: Table | None = None,
     dims: Dims = None,
     anchor: Point = None,
 ) -> TensorVariable:
-    """Add readings of H u to the model, with the solver's error beside the sensors' noise.
+    """Add readings of the solution to the model, with the solver's error beside the sensors' noise.
 
     Each reading is normal around the mean, with the variance noise_sd² + error², and there are no
     latent variables. The problem is solved with dt, dt / 2 and dt / 4, and extrapolated from each
@@ -153,8 +138,10 @@ def Observed(
     times : array or tensor of shape (time,) or (*batch, time)
         In any order, on the grid or off it. They may hold unknowns. NaN pads a member that has
         fewer, here and in `observed`.
-    H : matrix of shape (sensor, n), or integers of shape (sensor,), optional
+    H : matrix of shape (sensor, n), integers of shape (sensor,), or function, optional
         The sensors, as weights of the states or as their indices. By default all states are read.
+        A function `H(t, u, multiplier)` gives the readings at one time. It is written as f is, and
+        may hold unknowns. The multiplier is computed only if it is used.
     noise_sd : float, array, tensor or function
         It broadcasts against `observed`. A function gets the predicted readings, of shape
         (*batch, time, sensor): `lambda y: sd * y` is a proportional error.
@@ -184,11 +171,11 @@ def Observed(
     grid_of(problem, scheme, requested)
     full_name = model.name_for(name)
     present, filled = requested.typical, requested.unpadded(problem.t0)
-    sensors, length = as_sensors(H, problem.n), present.shape[-1]
+    sensors, length = as_sensors(H, problem), present.shape[-1]
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)
     )
-    (mean, shapes, residual), weight = _predicted_readings(
+    (mean, shapes, residual), weight = predicted_readings(
         full_name, problem, scheme, filled, sensors
     )
     batch = _batch_of(mean, problem, requested, table)

@@ -1,19 +1,21 @@
 """A trace matched with its model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.record import Record, read_records, scheme_entries
-from pmpdae._graphs.evaluation import evaluate, unknowns
+from pmpdae._graphs.evaluation import evaluate, interpreter, unknowns
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._schemes.base import Scheme
-from pmpdae._types import Array
+from pmpdae._types import Array, Floats
 
 
 def posterior_of(idata: object) -> xr.Dataset:
@@ -132,3 +134,19 @@ def draws_of(variables: Sequence[Variable], posterior: xr.Dataset, model: pm.Mod
                 "from, and keep every free variable in pm.sample(var_names=...)."
             )
     return values
+
+
+def through(
+    function: Callable[..., TensorVariable],
+    arrays: Sequence[Floats],
+    posterior: xr.Dataset,
+    model: pm.Model,
+) -> Floats:
+    """Each draw of the arrays, as (sample, ...), through a function that may hold unknowns too."""
+    inputs = [pt.tensor(dtype="float64", shape=each.shape[1:]) for each in arrays]
+    result = function(*inputs)
+    variables = unknowns([result], inputs)
+    draws = draws_of(variables, posterior, model)
+    rows = [each.reshape(len(arrays[0]), *each.shape[2:]) for each in draws]
+    run = interpreter([*inputs, *variables], [result])
+    return np.array([run(*each)[0] for each in zip(*arrays, *rows, strict=True)])

@@ -4,9 +4,8 @@ PyMC clones graphs freely, in `pm.do` and `pm.observe` for one. The mark goes al
 `check_step` and `predict` can solve the same problem again. It is dropped before compilation.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from pytensor.gradient import DisconnectedType
@@ -17,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Size
+from pmpdae._ops.sensors import Sensors
 from pmpdae._problem.pdae import PDAE, parts_of, with_tensors
 from pmpdae._schemes.base import Scheme
 from pmpdae._types import Array, Storage
@@ -33,11 +33,11 @@ class Recipe:
     name: str | None  # of the `Trajectory` or `Observed`, if any
     template: PDAE
     scheme: Scheme
-    read: Callable[[TensorVariable, TensorVariable], TensorVariable] | None = None  # (H, u) → H u
+    sensors: Sensors | None = None  # of an `Observed`, without their tensors
 
 
 class Label(Op):
-    """(value, times, sigma, xi, *the problem's tensors, eta or H if there is one) → value"""
+    """(value, times, sigma, xi, *the problem's tensors, eta or the sensors' tensors) → value"""
 
     __props__ = ("role", "recipe")
     view_map = {0: [0]}  # noqa: RUF012
@@ -85,7 +85,7 @@ class Solve(NamedTuple):
     sigma: TensorVariable
     xi: TensorVariable  # (*batch, steps, n), with no rows if there is no noise
     eta: TensorVariable | None = None  # the factors of an extrapolated trajectory
-    sensors: Callable[[TensorVariable], TensorVariable] | None = None  # of an `Observed`
+    sensors: Sensors | None = None  # of an `Observed`
 
     @property
     def noise(self) -> list[TensorVariable]:
@@ -117,8 +117,10 @@ def find_solves(outputs: Sequence[Variable]) -> list[Solve]:
             recipe, count = op.recipe, len(parts_of(op.recipe.template).tensors)
             problem = with_tensors(recipe.template, tensors[:count])
             solve = Solve(value, op.role, recipe.name, problem, recipe.scheme, times, sigma, xi)
-            if recipe.read:
-                solve = solve._replace(sensors=partial(recipe.read, *tensors[count:]))
+            if recipe.sensors:
+                solve = solve._replace(
+                    sensors=replace(recipe.sensors, tensors=tuple(tensors[count:]))
+                )
             elif tensors[count:]:
                 solve = solve._replace(eta=tensors[count])
             solves.append(solve)

@@ -1,19 +1,19 @@
 """What only the model can tell: the solution between the fitted times, its steps and its forces."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.posterior import draws_of, require_same_data, solve_named
+from pmpdae._bayes.posterior import draws_of, require_same_data, solve_named, through
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.record import Record
-from pmpdae._graphs.evaluation import evaluate, interpreter, unknowns
+from pmpdae._graphs.evaluation import evaluate, unknowns
 from pmpdae._ops.label import Solve
 from pmpdae._problem.pdae import parts_of, with_tensors
 from pmpdae._problem.times import read_times
@@ -27,7 +27,7 @@ from pmpdae._results.paths import (
     step_paths,
     stored_paths,
 )
-from pmpdae._results.trace import group_of, thinned
+from pmpdae._results.trace import fitted_times, group_of, thinned
 from pmpdae._solver.inputs import grid_of
 from pmpdae._solver.paths import History, Stepper, jobs_of
 from pmpdae._types import Floats
@@ -106,21 +106,6 @@ def _dense_times(stored: Paths, record: Record, logarithmic: bool) -> Floats:
     return padded(rows, stored.batch)
 
 
-def _through(
-    read: Callable[[TensorVariable], TensorVariable],
-    states: Floats,
-    idata: xr.DataTree,
-    model: pm.Model,
-) -> Floats:
-    """Each draw of the states through a function that may hold unknowns too."""
-    u = pt.tensor(dtype="float64", shape=states.shape[1:])
-    variables = unknowns([result := read(u)], [u])
-    draws = draws_of(variables, group_of(idata, "posterior"), model)
-    rows = [each.reshape(len(states), *each.shape[2:]) for each in draws]
-    function = interpreter([u, *variables], [result])
-    return np.array([function(*each)[0] for each in zip(states, *rows, strict=True)])
-
-
 def _of_mechanism(
     curves: Curves, problem: Mechanism, idata: xr.DataTree, model: pm.Model
 ) -> Curves:
@@ -139,8 +124,11 @@ def _of_mechanism(
         positions=replace(positions, readings=read),
     )
     try:
-        forces = _through(
-            lambda u: problem.constraint_forces(states.times, u), states.values, idata, model
+        forces = through(
+            partial(problem.constraint_forces, states.times),
+            [states.values],
+            group_of(idata, "posterior"),
+            model,
         )
     except ValueError:  # constraints that differ among the members
         return curves
@@ -188,12 +176,17 @@ def states_at(idata: xr.DataTree, record: Record, model: pm.Model, times: Floats
 
 
 def sensed(idata: xr.DataTree, record: Record, model: pm.Model, states: Floats) -> Floats:
-    """What the sensors read of each row of `states`, at the first draw: (row, ..., sensor)."""
+    """What the sensors read of each row of `states`, as (row, ..., sensor).
+
+    That is at the first draw and the last time, and with no multiplier.
+    """
     solve = solve_named(record.name, model, idata)
     if solve.sensors is None:
         return states
-    first = xr.DataTree.from_dict({"posterior": group_of(idata, "posterior").head(chain=1, draw=1)})
-    return np.moveaxis(_through(solve.sensors, states[None], first, model)[0], -2, 0)
+    first = group_of(idata, "posterior").head(chain=1, draw=1)
+    t = pt.constant(np.full(len(states), np.nanmax(fitted_times(idata, record))))
+    read = partial(solve.sensors, t, multiplier=pt.zeros((len(states), record.m), "float64"))
+    return np.moveaxis(through(read, [states[None]], first, model)[0], -2, 0)
 
 
 def curves_of(
@@ -212,7 +205,9 @@ def curves_of(
     if solve.sensors is None:
         fitted = states = replace(stored, values=states.values, times=times)
     else:
-        sensed = _through(solve.sensors, states.values, few, model)
+        read = partial(solve.sensors, pt.constant(times))
+        forces = multiplier.values if multiplier else states.values[..., :0]
+        sensed = through(read, [states.values, forces], group_of(few, "posterior"), model)
         fitted = replace(stored, values=sensed, times=times)
     curves = Curves(fitted, states, multiplier)
     if isinstance(solve.problem, Mechanism):

@@ -1,90 +1,15 @@
-"""What is measured of a state, and the table of readings."""
+"""The table of readings, and the tables that go with it."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Numbers, as_array, as_tensor, is_symbolic, require_positive
 from pmpdae._graphs.evaluation import current_value, shape_of
-from pmpdae._graphs.operator import (
-    Coefficients,
-    Operator,
-    Pattern,
-    as_operator,
-    from_pattern,
-    matrix_shape,
-)
 from pmpdae._types import Floats, Mask
-
-
-class Sensors(NamedTuple):
-    """The map u ↦ H u from (..., time, state) to (..., time, sensor)."""
-
-    size: int
-    H: TensorVariable  # indices, a matrix, or the entries of a sparse one
-    read: Callable[[TensorVariable, TensorVariable], TensorVariable]
-
-    def __call__(self, u: TensorVariable) -> TensorVariable:
-        return self.read(self.H, u)
-
-
-def _all(H: TensorVariable, u: TensorVariable) -> TensorVariable:
-    return u
-
-
-def _indexed(H: TensorVariable, u: TensorVariable) -> TensorVariable:
-    return u[..., H]
-
-
-def _dense(H: TensorVariable, u: TensorVariable) -> TensorVariable:
-    return u @ H.mT
-
-
-def _sparse(pattern: Pattern, H: TensorVariable, u: TensorVariable) -> TensorVariable:
-    return from_pattern(pattern, H[..., None, :]) @ u
-
-
-def as_sensors(H: Coefficients | None, n: int) -> Sensors:
-    if H is None:
-        return Sensors(n, pt.constant(np.empty(0)), _all)
-    shape = matrix_shape("H", H)
-    if 0 in shape:
-        raise ValueError(f"H must describe at least one sensor, but has shape {shape}.")
-    if len(shape) < 2:
-        index = _as_indices(H, n)
-        return Sensors(int(index.type.shape[0]), index, _indexed)
-    if shape[-1] not in (None, n) or shape[-2] is None:
-        raise ValueError(f"H must have shape (sensors, n) = (sensors, {n}), but has {shape}.")
-    if is_symbolic(H) and not sp.issparse(getattr(H, "data", None)):
-        return Sensors(shape[-2], pt.specify_shape(as_tensor("H", H), shape), _dense)
-    matrix: Operator = as_operator("H", H)
-    return Sensors(shape[-2], matrix._values, partial(_sparse, matrix._pattern))
-
-
-def _as_indices(H: Coefficients, n: int) -> TensorVariable:
-    given: Any = current_value(H) if isinstance(H, Variable) else H
-    index = np.atleast_1d(given)
-    if index.dtype == bool and index.size == n and index.any() and not isinstance(H, Variable):
-        index = np.flatnonzero(index)
-    if index.dtype.kind not in "iu":
-        raise TypeError(
-            f"H must be a matrix, or whole numbers that index the {n} states, but is {H!r:.60}. "
-            "For one weighted sum of the states, pass a matrix with one row: H[None]."
-        )
-    if index.min() < -n or index.max() >= n:
-        raise ValueError(
-            f"H holds the index {index[np.abs(index + 0.5).argmax()]}, but there are {n} states. "
-            f"Give indices from 0 to {n - 1}."
-        )
-    if isinstance(H, Variable):
-        return pt.specify_shape(pt.atleast_1d(H), index.shape)
-    return pt.constant(index.astype(np.int64))
 
 
 def as_readings(
