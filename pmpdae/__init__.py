@@ -9,6 +9,7 @@ from pmpdae._bayes.observed import Observed
 from pmpdae._bayes.predict import predict
 from pmpdae._bayes.sigma import CalibratedSigma
 from pmpdae._bayes.trajectory import Trajectory
+from pmpdae._check.check_mesh import check_mesh
 from pmpdae._check.check_step import check_step
 from pmpdae._graphs.operator import Operator
 from pmpdae._kernels.status import SolverError
@@ -49,6 +50,7 @@ __all__ = [
     "Trajectory",
     "adapt",
     "calibrate",
+    "check_mesh",
     "check_step",
     "extrapolate",
     "integrate",

@@ -11,6 +11,7 @@ LAYERS = [
     "_forms",
     "_analysis",
     "_problem",
+    "_mesh",
     "_schemes",
     "_solver",
     "_ops",

@@ -15,6 +15,7 @@ import pytensor
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from pmpdae._mesh.resolution import resolution_of
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme, mean_step
 
@@ -62,6 +63,8 @@ class Record:
     index: int = 0  # of the algebraic equations
     event_times: str | None = None  # of the events that do not wait for a crossing
     anchor: str | None = None  # of an `Observed`, among the constant data
+    mesh: bool | None = None  # whether the problem looks like one on a mesh; None if unknown
+    finer: list[int] | None = None  # the states of each mesh that corrects an `Observed`
     versions: dict[str, str] = field(default_factory=dict)
     format: int = FORMAT
 
@@ -91,6 +94,7 @@ def register_record(
     model = pm.modelcontext(None)
     versions = {library: version(library) for library in _LIBRARIES}
     rest |= {"t0": problem.t0, "n": problem.n, "m": problem.m, "index": parts_of(problem).index}
+    rest["mesh"] = resolution_of(problem).is_mesh
     record = Record(kind, model.name_for(name), versions=versions, **scheme_entries(scheme), **rest)
     model.add_coord(record.name + _SUFFIX, [json.dumps(asdict(record))])
     pm.Data(f"{name}_solver", np.array([record.dt or 0.0]), dims=record.name + _SUFFIX)

@@ -9,19 +9,17 @@ import xarray as xr
 
 from pmpdae._bayes.posterior import model_of, posterior_of, require_same_data
 from pmpdae._check.anchors import remark_on_anchors
-from pmpdae._check.comparison import compare
+from pmpdae._check.comparison import better_posterior
 from pmpdae._check.convergence import NEGLIGIBLE, find_reference, sufficient_factor
 from pmpdae._check.doubts import FEWEST_DRAWS, doubt_about_chains, doubt_about_model
 from pmpdae._check.refinement import Densities, Draws, spread_draws
-from pmpdae._check.reweighting import PROBES, best_sample, probes
+from pmpdae._check.reweighting import PROBES, probes
 from pmpdae._check.substitution import all_solves, has_unlabelled_solve
 from pmpdae._check.verdict import Outcome, StepCheck, judge
 from pmpdae._graphs.arrays import require_count
 from pmpdae._ops.label import Solve
 from pmpdae._solver.arguments import Seed, entropy_of
 from pmpdae._solver.resources import progress
-
-BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 
 
 def _estimate(densities: Densities, solves: list[Solve], rng: np.random.Generator) -> Outcome:
@@ -32,15 +30,14 @@ def _estimate(densities: Densities, solves: list[Solve], rng: np.random.Generato
             "pmpdae.solve with Radau() for some draws"
         )
 
-    exact = densities.at(reference.cheap)
-    sample = best_sample(exact, densities.points, densities.fitted, rng, marginal=densities.noisy)
-    comparison = compare(densities, sample, densities.chains) if sample else None
+    better = better_posterior(densities, densities.at(reference.cheap), rng)
+    sample, comparison = better
     doubt = None
     if sample and sample.sound:
         if comparison and comparison.status == "ok":
             return Outcome(comparison)
         spaced = sample.points[rng.choice(len(sample.points), PROBES, False, sample.weights)]
-    elif sample and sample.rough and comparison and np.abs(comparison.shift).max() > BEYOND_DOUBT:
+    elif sample and better.proven:
         spaced = probes(sample.points)
     else:
         doubt = "the posterior with exact time stepping is too unlike this one to be estimated"

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
 
+from pmpdae._bayes.density import FlatDensity
 from pmpdae._check.refinement import Densities
-from pmpdae._check.reweighting import Sample
+from pmpdae._check.reweighting import Sample, best_sample
 from pmpdae._kernels.linking import Stack, Vector
 
 type Status = Literal["ok", "wide", "biased", "unreliable"]
@@ -16,6 +17,7 @@ type Status = Literal["ok", "wide", "biased", "unreliable"]
 # A shift of 0.3 leaves a 90 % interval with 88 %. A wider posterior has room for more.
 TOLERANCE, WIDE_TOLERANCE = 0.3, 0.7
 WIDE, NARROW = 1.25, 0.67
+BEYOND_DOUBT = 2.0  # a shift that even a rough estimate proves
 
 
 @dataclass(frozen=True)
@@ -63,3 +65,23 @@ def compare(densities: Densities, sample: Sample, chains: Stack) -> Comparison:
     if sample.rough:
         width[:] = np.nan
     return Comparison((mean - here.mean(axis=0)) / sd, np.sqrt(variance), width)
+
+
+class Better(NamedTuple):
+    """An attempt at a better posterior. Both are None if it came to nothing."""
+
+    sample: Sample | None
+    comparison: Comparison | None
+
+    @property
+    def proven(self) -> bool:
+        """Weights that fail their diagnostics can prove a large shift, but never pass a fit."""
+        if self.sample is None or self.comparison is None:
+            return False
+        far = np.abs(self.comparison.shift).max() > BEYOND_DOUBT
+        return self.sample.sound or bool(self.sample.rough and far)
+
+
+def better_posterior(fit: Densities, density: FlatDensity, rng: np.random.Generator) -> Better:
+    sample = best_sample(density, fit.points, fit.fitted, rng, marginal=fit.noisy)
+    return Better(sample, compare(fit, sample, fit.chains) if sample else None)

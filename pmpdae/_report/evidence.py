@@ -10,8 +10,13 @@ import xarray as xr
 from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._bayes.posterior import posterior_of, solve_named, solves_of
 from pmpdae._bayes.record import Record, read_records
+from pmpdae._check.check_mesh import check_mesh
 from pmpdae._check.check_step import check_step
+from pmpdae._check.mesh_corrected import corrected_in
+from pmpdae._check.mesh_models import recipes_in
+from pmpdae._check.substitution import all_solves, has_unlabelled_solve
 from pmpdae._kernels.status import SolverError
+from pmpdae._mesh.resolution import FEWEST_STATES, resolution_of
 from pmpdae._report.draws import log_likelihood_draws, predictive_draws, prior_draws
 from pmpdae._report.failures import Failures, failures_near
 from pmpdae._report.information import Parameter, share_inside
@@ -76,6 +81,43 @@ class Evidence:
         copy = self.idata.copy()
         check_step(copy, self.model)
         return copy["step_check"].to_dataset()
+
+    @cached_property
+    def is_stationary(self) -> bool:
+        """Whether the model is known to solve for steady states alone."""
+        if self.model is None or self.solves or not recipes_in(self.model):
+            return False
+        graphs = [*self.model.basic_RVs, *self.model.potentials]
+        return not (all_solves(graphs) or has_unlabelled_solve(graphs))
+
+    @cached_property
+    def has_mesh(self) -> bool:
+        """An older record does not say, and then its number of states must tell."""
+        if "mesh_check" in self.idata.children or self.fields:
+            return True
+        if self.model is not None:
+            return any(resolution_of(x.template).is_mesh for x in recipes_in(self.model))
+        return any(x.n >= FEWEST_STATES if x.mesh is None else x.mesh for x in self.solves)
+
+    @cached_property
+    def mesh_check(self) -> xr.Dataset:
+        if "mesh_check" in self.idata.children:
+            return self.group("mesh_check")
+        if self.model is not None and corrected_in(self.model):
+            copy = self.idata.copy()
+            check_mesh(copy, model=self.model)
+            return copy["mesh_check"].to_dataset()
+        if any(each.finer for each in self.solves):
+            raise Missing(
+                "Finer meshes have corrected the fit, but the trace holds no check that this held. "
+                "Run pmpdae.check_mesh(idata, model=model) before saving the trace, or pass model= "
+                "to pmpdae.report."
+            )
+        raise Missing(
+            "The problem looks like one on a mesh, whose error the step check cannot see. Build "
+            "the model on one or two finer meshes, and run pmpdae.check_mesh(idata, finer, model) "
+            "before the report."
+        )
 
     @cached_property
     def failures(self) -> Failures:

@@ -15,7 +15,7 @@ from pmpdae._bayes.posterior import model_of
 from pmpdae._report.blocks import Block, Gap
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
-from pmpdae._report.topics import fields, fit, parameters, sampling, solution, solver_error
+from pmpdae._report.topics import fields, fit, mesh, parameters, sampling, solution, solver_error
 from pmpdae._report.verdict import findings, headline
 from pmpdae.plots._style import STYLE
 
@@ -28,6 +28,7 @@ SECTIONS: dict[str, Callable[[Evidence], Iterator[Block]]] = {
     "Ranks": sampling.ranks,
     "Energy": sampling.energy,
     "Solver error": solver_error.solver_error,
+    "Mesh error": mesh.mesh_error,
     "Failed solves": sampling.failed_solves,
     "Constraint residual": solver_error.residual,
     "Scheme and versions": solver_error.method,

@@ -21,6 +21,7 @@ from pmpdae._report.blocks import (
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.misfit import Fault, Misfit
 from pmpdae._report.summary import CI_PROB
+from pmpdae._report.topics.mesh import may_cause_misfit
 from pmpdae._report.topics.solver_error import absorbed, sampled_sigmas
 from pmpdae._results.paths import spans_decades, spread_over
 from pmpdae.plots._style import INK, literal, time_axis
@@ -108,6 +109,8 @@ def fit(evidence: Evidence) -> Finding:
         worst = min(faulty, key=_is_allowed_for)
         lead = next((x for x in worst.faults if x.kind == "correlation"), worst.faults[0])
         texts = [_symptom(each, x) for each in faulty[:2] for x in each.faults[:2]]
+        if lead.kind != "shape" and may_cause_misfit(evidence):
+            texts.append("A coarse mesh can leave such residuals, so rule that out first.")
         text = " ".join([*texts, _remedy(worst, lead), absorption]).strip()
         mild = _is_allowed_for(worst) or all(
             x.kind == "shape" for each in faulty for x in each.faults

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 
 import numpy as np
+import xarray as xr
 
 from pmpdae._bayes.names import entry_name
 from pmpdae._bayes.record import Record
@@ -16,6 +17,7 @@ from pmpdae._report.blocks import (
     Gap,
     Level,
     Table,
+    listed,
     picture,
     tile,
 )
@@ -28,14 +30,31 @@ from pmpdae.plots._curves import draw_steps
 from pmpdae.plots._sigma import draw_sigma
 
 
-def step(evidence: Evidence) -> Finding:
-    attrs = evidence.step_check.attrs
+def check_finding(check: xr.Dataset) -> Finding:
+    """From the group that a check of the step or of the mesh leaves in a trace."""
+    attrs = check.attrs
     answers: dict[str, tuple[Level, str]] = {
         "ok": ("good", "Yes"),
         "wide": ("good", "Yes, at a price"),
         "biased": ("bad", "No"),
     }
     return Finding(*answers.get(attrs["status"], ("caution", "Unknown")), attrs["verdict"])
+
+
+def shift_table(check: xr.Dataset) -> Table | None:
+    rows = []
+    for name, shift in check.data_vars.items():
+        worst = np.unravel_index(np.abs(shift.values).argmax(), shift.shape)
+        if np.isfinite(value := shift.values[worst]):
+            place = dict(zip(shift.dims, worst, strict=True))
+            rows.append((entry_name(str(name), shift, place), value))
+    rows = sorted(rows, key=lambda row: -abs(row[1]))[:MOST_ROWS]
+    cells = [[name, f"{value:+z.2f}"] for name, value in rows]
+    return Table(["", "shift / posterior sd"], cells) if cells else None
+
+
+def step(evidence: Evidence) -> Finding | None:
+    return None if evidence.is_stationary else check_finding(evidence.step_check)
 
 
 def _range(values: Floats) -> str:
@@ -126,19 +145,13 @@ def _steps(evidence: Evidence, record: Record) -> Iterator[Block]:
 
 def solver_error(evidence: Evidence) -> Iterator[Block]:
     try:
-        rows = [
-            (entry_name(str(name), shift, dict(zip(shift.dims, k, strict=True))), shift.values[k])
-            for name, shift in evidence.step_check.data_vars.items()
-            for k in [np.unravel_index(np.abs(shift.values).argmax(), shift.shape)]
-            if np.isfinite(shift.values[k])
-        ]
+        table = shift_table(evidence.step_check)
     except Exception:  # the verdict says why
-        rows = []
-    if rows:
+        table = None
+    if table:
         yield "How far exact time stepping would move each parameter, or an array's worst entry:"
-        rows = sorted(rows, key=lambda row: -abs(row[1]))[:MOST_ROWS]
-        yield Table(["", "shift / posterior sd"], [[name, f"{x:+z.2f}"] for name, x in rows])
-    else:
+        yield table
+    elif not evidence.is_stationary:
         yield Gap("There is no estimate of how the step shifts the parameters: see the verdict.")
     for record in [r for r in evidence.solves if r.grid or r.rtol][:MOST_SOLVES]:
         try:
@@ -161,6 +174,8 @@ def solver_error(evidence: Evidence) -> Iterator[Block]:
 
 
 def residual(evidence: Evidence) -> Iterator[Block]:
+    if evidence.is_stationary:
+        return
     rows = []
     for record in evidence.records:
         if not (record.m or record.index):
@@ -190,14 +205,20 @@ def _described(r: Record) -> list[str]:
 
 
 def method(evidence: Evidence) -> Iterator[Block]:
+    if evidence.is_stationary:
+        yield f"The model solves for steady states alone. Reported by pmpdae {version('pmpdae')}."
+        return
     head = ["", "kind", "scheme", "steps", "order", "p", "t0", "states", "rows of B"]
     yield Table(head, [*map(_described, evidence.records)])
     for record in evidence.records:
         if record.index:
             yield f"{record.name} has algebraic equations of index {record.index}."
+        if record.finer:
+            sizes = listed([f"{states:,}" for states in record.finer])
+            yield f"{record.name} is corrected by finer meshes, of {sizes} states."
     versions = dict(evidence.records[0].versions)
     for attrs in evidence.group("sample_stats").attrs, evidence.posterior.attrs:
         if "inference_library" in attrs:
             versions[attrs["inference_library"]] = attrs.get("inference_library_version", "")
-    listed = ", ".join(f"{library} {release}" for library, release in versions.items())
-    yield f"Fitted with {listed}. Reported by pmpdae {version('pmpdae')}."
+    libraries = ", ".join(f"{library} {release}" for library, release in versions.items())
+    yield f"Fitted with {libraries}. Reported by pmpdae {version('pmpdae')}."

@@ -1,0 +1,1 @@
+"""How often 90 % intervals hold the truth on a coarse mesh, and whether check_mesh notices."""

@@ -1,0 +1,1 @@
+"""The error of a mesh: how fine it is, and what ever finer ones tend to."""
