@@ -12,6 +12,7 @@ from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_name
 from pmpdae._graphs.arrays import Numbers
 from pmpdae._graphs.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._kernels.linking import Matrix
+from pmpdae._kernels.contract import Inputs
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import present_steps
@@ -21,7 +22,7 @@ from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths
 from pmpdae._solver.arguments import Seed, entropy_of
-from pmpdae._solver.inputs import Inputs, discretise, grid_of, joint_batch, program_of
+from pmpdae._solver.inputs import discretise, grid_of, joint_batch, program_of
 from pmpdae._solver.resources import progress, require_memory
 from pmpdae._solver.solve import batch_dims, time_coords
 from pmpdae._types import Array

@@ -24,7 +24,7 @@ from pmpdae._graphs.arrays import sizes
 from pmpdae._graphs.entries import TAKING
 from pmpdae._graphs.precision import double_precision
 from pmpdae._kernels.linking import Kernel, Vector, straight, unborrowed
-from pmpdae._kernels.system import Captured
+from pmpdae._kernels.problem import Captured
 from pmpdae._types import Array
 
 _VALUE, _PULLBACK = "out: Vector", "y: Vector, out: Vector"

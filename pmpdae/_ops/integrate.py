@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape
 from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of
+from pmpdae._kernels.contract import CORE_NDIMS
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
 from pmpdae._problem.grid import Grid
@@ -16,7 +17,6 @@ from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.inputs import (
-    CORE_NDIMS,
     as_sigma,
     discretise,
     grid_of,

@@ -16,31 +16,28 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Size, batch_shape, sizes
 from pmpdae._kernels import contract as c
+from pmpdae._kernels.contract import CORE_NDIMS, FIRST_REAL, REAL, SHARED, Inputs
 from pmpdae._kernels.loops import batch
 from pmpdae._kernels.loops.run import Run
-from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs
 from pmpdae._solver.paths import RAISING, failure, writable
 from pmpdae._solver.program import Program
 from pmpdae._types import Array, Storage
-
-FIRST_REAL = Inputs._fields.index("A")  # gradients reach the inputs from here on
-REAL = Inputs._fields[FIRST_REAL:]
 
 type Shapes = Sequence[Sequence[Size]]
 
 
 def _forward(program: Program, inputs: Sequence[Array]) -> tuple[Array, Array, Run, Array]:
-    x = Inputs(*map(writable, inputs))
-    (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
-    u, outcomes = np.empty((size, x.times.shape[1], program.n)), np.zeros((size, c.OUTCOMES))
-    tape = batch.forward(program.cells(), *x, u, outcomes)
-    for outcome in outcomes[outcomes[:, c.STATUS] != 0] if RAISING.get() else ():
-        raise failure(outcome, x.settings[c.T0])
+    arrays = tuple(map(writable, inputs))
+    np.broadcast_shapes(*(len(each) for each in arrays[SHARED:]))
+    u, outcomes, tape = batch.forward(program.cells(), arrays, program.width)
+    failures = outcomes[outcomes[:, c.STATUS] != 0]
+    if RAISING.get() and len(failures):
+        raise failure(failures[0], c.setting(Inputs(*arrays).settings, "t0"))
     return u, outcomes[:, c.RESIDUAL].copy(), tape, outcomes
 
 
 def keeping_records(settings: Array) -> Array:
-    return np.where(np.arange(settings.size) == c.KEEP_RECORDS, 1.0, settings)
+    return c.with_settings({"keeps_records": True}, settings)
 
 
 class Integrate(Op):
@@ -60,7 +57,7 @@ class Integrate(Op):
     def make_node(self, *inputs: TensorVariable) -> Apply:
         x = Inputs(*inputs)
         (size,) = (each if isinstance(each, int) else None for each in batch_shape(x, CORE_NDIMS))
-        shapes = (size, x.times.type.shape[1], self.program.n), (size,), (size, c.OUTCOMES)
+        shapes = (size, x.times.type.shape[1], self.program.width), (size,), (size, c.OUTCOMES)
         u, residual, outcomes = (pt.tensor(dtype="float64", shape=each) for each in shapes)
         return Apply(self, list(x), [u, residual, Generic()(), outcomes])
 
@@ -71,7 +68,8 @@ class Integrate(Op):
     def infer_shape(self, node: Apply, shapes: Shapes) -> list[Sequence[Size] | None]:
         pairs = zip(shapes[SHARED:], node.inputs[SHARED:], strict=True)
         size = next((shape[0] for shape, x in pairs if not x.type.broadcastable[0]), 1)
-        return [(size, Inputs(*shapes).times[1], self.program.n), (size,), None, (size, c.OUTCOMES)]
+        times = Inputs(*shapes).times[1]
+        return [(size, times, self.program.width), (size,), None, (size, c.OUTCOMES)]
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
@@ -101,8 +99,8 @@ class Adjoint(Op):
         return f"Adjoint{{{self.program.scheme.__name__}}}"
 
     @property
-    def filled(self) -> tuple[int, ...]:
-        return tuple(int(name in self.wanted or name == "u0") for name in REAL)
+    def flags(self) -> Array:
+        return np.array([name in self.wanted for name in REAL], np.int64)
 
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [x.type() for x in inputs[FIRST_REAL:][: len(REAL)]])
@@ -110,12 +108,10 @@ class Adjoint(Op):
     def perform(self, node: Apply | None, inputs: Sequence[Any], outputs: Storage) -> None:
         x, (u_bar, *given) = Inputs(*inputs[: len(Inputs._fields)]), inputs[len(Inputs._fields) :]
         tape = given[0] if given else _forward(self.program, [keeping_records(x[0]), *x[1:]])[2]
-        bars = [
-            np.zeros((len(each), each.shape[1] * filled, *each.shape[2:]))
-            for each, filled in zip(x[FIRST_REAL:], self.filled, strict=True)
-        ]
-        cells, timed = self.program.cells(self.wanted), self.program.is_timed(self.wanted)
-        batch.backward(tape, cells, timed, writable(u_bar), *bars)
+        cells = self.program.cells(self.wanted)
+        moves_nodes = self.program.moves_nodes(self.wanted)
+        arrays = tuple(map(writable, x))
+        bars = batch.backward(cells, arrays, tape, self.flags, moves_nodes, writable(u_bar))
         for output, bar in zip(outputs, bars, strict=True):
             output[0] = bar
 

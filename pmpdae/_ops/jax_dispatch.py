@@ -10,10 +10,9 @@ from pytensor.graph.op import Op
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pmpdae._graphs.lookup import Lookup
-from pmpdae._kernels.contract import OUTCOMES
+from pmpdae._kernels.contract import FIRST_REAL, OUTCOMES, REAL, SHARED, Inputs
 from pmpdae._ops.frozen import Frozen
-from pmpdae._ops.integrate_op import FIRST_REAL, REAL, Adjoint, Integrate
-from pmpdae._solver.inputs import SHARED, Inputs
+from pmpdae._ops.integrate_op import Adjoint, Integrate
 from pmpdae._types import Array, Storage
 
 type Arrays = Sequence[jax.Array]
@@ -62,7 +61,7 @@ def _funcify_integrate(op: Integrate, node: Apply, **kwargs: object) -> Callable
     def solve(*arrays: jax.Array) -> Arrays:
         x = Inputs(*arrays)
         (size,) = np.broadcast_shapes(*(len(each) for each in x[SHARED:]))
-        shapes = (size, x.times.shape[1], op.program.n), (size,), (size, OUTCOMES)
+        shapes = (size, x.times.shape[1], op.program.width), (size,), (size, OUTCOMES)
         return callback(op, variables, shapes, *x)
 
     def pullback(arrays: Arrays, cotangents: Arrays) -> tuple[jax.Array | None, ...]:

@@ -10,22 +10,21 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmpdae._graphs.lookup import OUTSIDE, Lookup
-from pmpdae._kernels.contract import OUTCOMES, RESIDUAL
-from pmpdae._kernels.linear.memory import zero_rows, zero_stack
+from pmpdae._kernels.contract import RESIDUAL
 from pmpdae._kernels.linking import MACHINERY, cell_table, contiguous
 from pmpdae._kernels.loops.batch import backward, forward
 from pmpdae._ops.integrate_op import Adjoint, Integrate
-from pmpdae._solver.program import Routines
+from pmpdae._solver.program import Table
 from pmpdae._types import Array
 
 type Shell = tuple[Callable[..., object], str | None]  # and its key in PyTensor's cache
 
-_CALLED = [getattr(each, "link", "") for each in (forward, backward, zero_rows, zero_stack)]
+_CALLED = [getattr(each, "link", "") for each in (forward, backward)]
 _DIGEST = f"{MACHINERY}{_CALLED}{sha256(Path(__file__).read_bytes()).hexdigest()}"
 _OUTSIDE = f"A time lies outside a table of pmpdae.interpolate. {OUTSIDE}"
 
 
-def _key(node: Apply, kernels: Routines, *details: object) -> str | None:
+def _key(node: Apply, kernels: Table, *details: object) -> str | None:
     if any(each and each.key is None for each in kernels):
         return None
     # Numba's cache can mix up two signatures that processes save under one key at the same time.
@@ -38,46 +37,29 @@ def _key(node: Apply, kernels: Routines, *details: object) -> str | None:
 def _funcify_integrate(op: Integrate, node: Apply, **kwargs: object) -> Shell:
     kernels = op.program.kernels()
     cells = cell_table(kernels)
+    width = op.program.width
 
     @numba_njit
-    def integrate(*x: Array) -> tuple[object, ...]:
-        _, _, _, integers, A, M, B, parameters, data, u0, times, noise, schedule, amounts = x
-        size = 1
-        first = len(integers), len(A), len(M), len(B), len(parameters), len(data)
-        for length in first + (len(u0), len(times), len(noise), len(schedule), len(amounts)):  # noqa: RUF005
-            size = size if length == 1 else length
-        u, outcomes = zero_stack(size, times.shape[1], u0.shape[1]), zero_rows(size, OUTCOMES)
-        tape = forward(cells(), *contiguous(x), u, outcomes)  # type: ignore[call-arg]
+    def integrate(*inputs: Array) -> tuple[object, ...]:
+        u, outcomes, tape = forward(cells(), contiguous(inputs), width)
         return u, outcomes[:, RESIDUAL], tape, outcomes
 
-    return integrate, _key(node, kernels)
+    return integrate, _key(node, kernels, width)
 
 
 @register_funcify_and_cache_key(Adjoint)
 def _funcify_adjoint(op: Adjoint, node: Apply, **kwargs: object) -> Shell:
     kernels = op.program.kernels(op.wanted)
-    filled, timed = op.filled, op.program.is_timed(op.wanted)
     cells = cell_table(kernels)
+    flags = op.flags
+    moves_nodes = op.program.moves_nodes(op.wanted)
 
     @numba_njit
-    def adjoint(*x: Any) -> tuple[Array, ...]:
-        _, _, _, _, A, M, B, parameters, data, u0, times, noise, schedule, amounts, u_bar, tape = x
-        bars = (
-            zero_rows(len(A), A.shape[1] * filled[0]),
-            zero_rows(len(M), M.shape[1] * filled[1]),
-            zero_rows(len(B), B.shape[1] * filled[2]),
-            zero_rows(len(parameters), parameters.shape[1] * filled[3]),
-            zero_rows(len(data), data.shape[1] * filled[4]),
-            zero_rows(len(u0), u0.shape[1]),
-            zero_rows(len(times), times.shape[1] * filled[6]),
-            zero_stack(len(noise), noise.shape[1] * filled[7], noise.shape[2]),
-            zero_stack(len(schedule), schedule.shape[1] * filled[8], 2),
-            zero_stack(len(amounts), amounts.shape[1] * filled[9], amounts.shape[2]),
-        )
-        backward(tape, cells(), timed, contiguous((u_bar,))[0], *bars)
-        return bars
+    def adjoint(*inputs: Any) -> tuple[Array, ...]:
+        wanted, u_bar = contiguous((flags, inputs[-2]))
+        return backward(cells(), contiguous(inputs[:-2]), inputs[-1], wanted, moves_nodes, u_bar)
 
-    return adjoint, _key(node, kernels, filled, timed)
+    return adjoint, _key(node, kernels, flags.tolist(), moves_nodes)
 
 
 @register_funcify_and_cache_key(Lookup)

@@ -10,11 +10,11 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from pmpdae._graphs.lookup import Lookup
+from pmpdae._kernels.contract import REAL, Inputs
 from pmpdae._ops.frozen import Frozen
-from pmpdae._ops.integrate_op import REAL, Adjoint, Integrate, keeping_records
+from pmpdae._ops.integrate_op import Adjoint, Integrate, keeping_records
 from pmpdae._ops.label import Label
 from pmpdae._ops.rejection import RejectFailures
-from pmpdae._solver.inputs import Inputs
 
 
 def _nodes(fgraph: FunctionGraph, kind: type | UnionType) -> list[Apply]:

@@ -35,18 +35,31 @@ def steady_state(problem: PDAE) -> TensorVariable:
     """
     parts = parts_of(problem)
     parts = replace(parts, schedule=fold(parts.schedule[..., c.EVENT_TIME].set(np.float64("nan"))))
-    inputs = inputs_for(parts, _SETTLING, pt.constant(np.array([np.inf])), {c.GOAL: c.TO_REST})
+    inputs = inputs_for(parts, _SETTLING, pt.constant(np.array([np.inf])), goal=c.TO_REST)
     u = apply_batched(program_of(problem, _SETTLING, c.TO_REST), inputs)[0][..., 0, :]
     with raising_failures():
         current_value(u)
     return fold(labelled_rest(u, problem, _SETTLING)).astype(pytensor.config.floatX)
 
 
+def _of_states(
+    goal: int, problem: PDAE, times: Times, u: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    inputs = inputs_for(parts_of(problem), _SETTLING, times.double, goal=goal)
+    inputs = inputs._replace(states=u.astype("float64"))
+    result, residual, _ = apply_batched(program_of(problem, _SETTLING, goal), inputs)
+    return result, residual
+
+
 def project(
     problem: PDAE, times: Times, u: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
     """The states u, of shape (*batch, time, n), moved onto all constraints; and the residual."""
-    inputs = inputs_for(parts_of(problem), _SETTLING, times.double, {c.GOAL: c.TO_CONSISTENCY})
-    program = program_of(problem, _SETTLING, c.TO_CONSISTENCY)
-    moved, residual, _ = apply_batched(program, inputs._replace(noise=u))
-    return moved, residual
+    return _of_states(c.TO_CONSISTENCY, problem, times, u)
+
+
+def multiplier(problem: PDAE, times: Times, u: TensorVariable) -> TensorVariable:
+    """The λ of shape (*batch, time, m) that belongs to the states u, as `solve` reports it."""
+    if not problem.m:
+        return u[..., :0].astype("float64")
+    return _of_states(c.TO_MULTIPLIERS, problem, times, u)[0]

@@ -1,37 +1,24 @@
-"""What every scheme is: a way to choose its steps, a noise order, and four kernels."""
+"""What every scheme is: a way to choose its steps, a noise order, and its kernels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from numbers import Integral, Real
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import as_array
-from pmpdae._kernels.linking import Matrix, Vector
-from pmpdae._kernels.system import Plan, System
+from pmpdae._kernels.linking import Vector
+from pmpdae._kernels.method import Method
 from pmpdae._problem.grid import STEP_LIMIT
 from pmpdae._types import Floats
 
 FINEST_RTOL = 1e-13
-
-
-class Method(NamedTuple):
-    """A scheme's kernels, and what they ask of a problem."""
-
-    setup: Callable[[System], Plan]
-    prepare: Callable[[System, float], int]  # for steps of this length
-    step: Callable[[System, float, float, Vector, Vector, Vector, Matrix], int]
-    pullback: Callable[[System, float, float, Vector, Vector, Matrix, Vector, Vector], int]
-    implicit: bool = False  # in f
-    algebraic: bool = False  # whether it takes a singular M
-    interpolates: bool = True  # whether states between its steps are interpolated, or stepped to
-    uses_slope: bool = False  # of g
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +34,9 @@ class Scheme:
         the rate of convergence as it is.
     grid : array, in place of `dt`
         Increasing times from t0 on, to step between. The noise then takes their mean step as dt.
+    divisions : int, default 1
+        A step that a switch or an event cuts short is taken in so many equal parts. Where those
+        lie closer together than `dt`, only this makes the solve more accurate.
     """
 
     dt: float | None = None
@@ -55,7 +45,7 @@ class Scheme:
     grid: ArrayLike | None = None
     rtol: float | None = field(default=None, init=False)
     atol: ArrayLike | None = field(default=None, init=False)
-    divisions: int = field(default=1, init=False, compare=False)  # of a step that is cut short
+    divisions: int = 1
 
     order: ClassVar[int]
     method: ClassVar[Method]
@@ -69,6 +59,10 @@ class Scheme:
                 "Radau or DormandPrince neither."
             )
         self._set("p", _positive("p", self.order if self.p is None else self.p))
+        if not (isinstance(self.divisions, Integral) and self.divisions > 0):
+            raise ValueError(f"divisions must be a positive integer, but is {self.divisions!r}.")
+        if self.adaptive and self.divisions > 1:
+            raise TypeError("divisions serves dt and grid. Tolerances divide steps by themselves.")
         if self.dt is not None:
             self._set("dt", _positive("dt", self.dt))
         if self.grid is not None:
@@ -82,9 +76,11 @@ class Scheme:
         if self.adaptive:
             many = isinstance(self.atol, tuple) and len(self.atol) > 4
             return f"{name}(rtol={self.rtol}, atol={'…' if many else self.atol})"
+        steps = f"dt={self.dt}"
         if self.grid is not None:
-            return f"{name}(grid=<{t.size - 1} steps, {t[0]:g} to {t[-1]:g}>, p={self.p})"
-        return f"{name}(dt={self.dt}, p={self.p})"
+            steps = f"grid=<{t.size - 1} steps, {t[0]:g} to {t[-1]:g}>"
+        divided = f", divisions={self.divisions}" if self.divisions > 1 else ""
+        return f"{name}({steps}, p={self.p}{divided})"
 
     @property
     def adaptive(self) -> bool:
@@ -103,7 +99,7 @@ class AdaptiveScheme(Scheme):
 
     Parameters
     ----------
-    dt, p, grid
+    dt, p, grid, divisions
         As for the other schemes. Solver noise needs one of `dt` and `grid`: see `adapt`.
     rtol : float, default 1e-6
     atol : float or array of shape (n,), default 1e-8
@@ -182,11 +178,6 @@ def noise_scale(scheme: Scheme) -> float:
     return float(mean_step(scheme) ** ((scheme.p or scheme.order) + 0.5))
 
 
-def _divided(scheme: Scheme, divisions: int) -> Scheme:
-    scheme._set("divisions", divisions)
-    return scheme
-
-
 def with_rtol(scheme: Scheme, rtol: float) -> Scheme:
     """As far as rounding allows. atol changes by the same factor."""
     assert scheme.rtol is not None
@@ -198,12 +189,12 @@ def refined(scheme: Scheme, factor: int) -> Scheme:
     """With each step divided by `factor`, or with tolerances to about that effect."""
     if scheme.rtol is not None:
         return with_rtol(scheme, scheme.rtol / factor**5)
+    divisions = scheme.divisions * factor
     if scheme.dt is not None:
-        return _divided(replace(scheme, dt=scheme.dt / factor), scheme.divisions * factor)
+        return replace(scheme, dt=scheme.dt / factor, divisions=divisions)
     points = scheme.points
     inner = points[:-1, None] + np.diff(points)[:, None] * (np.arange(factor) / factor)
-    finer = replace(scheme, grid=np.unique(np.append(inner, points[-1])))
-    return _divided(finer, scheme.divisions * factor)
+    return replace(scheme, grid=np.unique(np.append(inner, points[-1])), divisions=divisions)
 
 
 def extrapolants[T: (Floats, TensorVariable)](scheme: Scheme, paths: Sequence[T]) -> list[T]:
@@ -222,5 +213,4 @@ def extended(scheme: Scheme, t_end: float) -> Scheme:
     count = math.ceil((t_end - last) / step * (1 + 1e-12))
     if count > STEP_LIMIT:
         raise ValueError(f"Continuing the grid to t = {t_end:g} takes {count:,} steps: too many.")
-    longer = replace(scheme, grid=np.append(scheme.points, last + step * np.arange(1, count + 1)))
-    return _divided(longer, scheme.divisions)
+    return replace(scheme, grid=np.append(scheme.points, last + step * np.arange(1, count + 1)))

@@ -13,7 +13,7 @@ term keeps the order.
 import math
 
 from pmpdae._kernels.linear.factors import solve
-from pmpdae._kernels.linear.memory import zeros
+from pmpdae._kernels.linear.memory import zero_rows, zeros
 from pmpdae._kernels.linear.phi import (
     GAMMA,
     MOST_SUBSTEPS,
@@ -34,64 +34,106 @@ from pmpdae._kernels.linear.saddle import (
 )
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
 from pmpdae._kernels.linear.vectors import add, assign, clear, largest, scatter_probe
-from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, blank, kernel
+from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, blank, kernel, struct
+from pmpdae._kernels.method import Method, Timing, Tolerance, Traits, credit_time
+from pmpdae._kernels.problem import Problem, force, force_pullback, target, target_pullback
 from pmpdae._kernels.status import OK, SINGULAR_STEP, WILD_SPECTRUM
-from pmpdae._kernels.system import Plan, System, force, force_pullback, target, target_pullback
-from pmpdae._schemes.base import Method, Scheme
+from pmpdae._schemes.base import Scheme
 from pmpdae._schemes.slopes import end_slopes, end_slopes_pullback
 
 # Rows of a step's record. Those of each `evolve` follow.
-SLOPE, SLOPE_CHANGE, ROUGH, MOVE, EULER, NOISE, END, EVOLVE = range(8)
+SLOPE, SLOPE_CHANGE, SECANTS, MOVE, EULER, NOISE, END, EVOLVE = range(8)
 
 LARGEST_LIFT = 200.0  # A's B⁻ may be this much larger than the other
+SERIES_ROWS = 6  # of scratch, that `evolve` and its pullback take
 
-_blank_plan = blank(Plan)
+
+@struct
+class Exponential:
+    problem: Problem
+    traits: Traits
+    shifted: Saddle  # of M + γhA, for a substep h
+    lift: Saddle  # defines B⁻
+    substeps: int
+
+    # Scratch. In the pullback, the first three hold the cotangents of their own.
+    f: Vector
+    F: Vector
+    g: Vector
+    spare: Vector
+    y: Vector
+    slope_change_bar: Vector
+    spare_g: Vector
+    series: Matrix
+
+
+_blank_exponential = blank(Exponential)
 
 
 @allocating_kernel
-def _lift_size(saddle: Saddle) -> float:
-    x = zeros(saddle.matrices.n + saddle.matrices.m)
-    scatter_probe(x[: saddle.matrices.n])
-    multiply(1.0, saddle.matrices.B, x, x[saddle.matrices.n :])
-    clear(x[: saddle.matrices.n])
-    solve(saddle.factors, x, False)
-    return largest(x[: saddle.matrices.n])
-
-
-@allocating_kernel
-def setup(system: System) -> Plan:
-    plan = _blank_plan()
-    plan.step = new_saddle(system.matrices, 1, WITH_A)
-    plan.lift = new_saddle(system.matrices, 1, WITH_A) if system.matrices.m else plan.step
-    return plan
+def setup(problem: Problem, traits: Traits) -> Exponential:
+    n = problem.n
+    m = problem.m
+    own = _blank_exponential()
+    own.problem = problem
+    own.traits = traits
+    own.shifted = new_saddle(problem.matrices, 1, WITH_A)
+    own.lift = traits.lift = new_saddle(problem.matrices, 1, WITH_A) if m else own.shifted
+    own.f = zeros(n)
+    own.F = zeros(n)
+    own.g = zeros(m)
+    own.spare = zeros(n)
+    own.y = zeros(n + m)
+    own.slope_change_bar = zeros(m)
+    own.spare_g = zeros(m)
+    own.series = zero_rows(SERIES_ROWS, n + m)
+    return own
 
 
 @kernel
-def _choose_lift(system: System) -> bool:
+def reset(own: Exponential, new_state: bool, new_force: bool) -> None:
+    """It keeps nothing from step to step."""
+
+
+@kernel
+def _lift_size(saddle: Saddle, x: Vector) -> float:
+    """The size of B⁻B times a probe. x is scratch."""
+    n = saddle.matrices.n
+    clear(x)
+    scatter_probe(x[:n])
+    multiply(1.0, saddle.matrices.B, x, x[n:])
+    clear(x[:n])
+    solve(saddle.factors, x, False)
+    return largest(x[:n])
+
+
+@kernel
+def _choose_lift(own: Exponential) -> bool:
     """Once for all steps, whatever their lengths."""
-    step, lift, beta = system.plan.step, system.plan.lift, GAMMA * system.typical_step
-    if lift.version == system.matrices.version:
+    lift = own.lift
+    beta = GAMMA * own.problem.typical_step
+    if lift.version == own.problem.matrices.version:
         return lift.regular
-    # Near a singular A its B⁻ is huge, and the scheme's error grows with it.
-    if factor_saddle(lift, 0.0, 1.0) and (
-        not factor_saddle(step, 1.0, beta) or _lift_size(lift) < LARGEST_LIFT * _lift_size(step)
-    ):
-        return True
+    if factor_saddle(lift, 0.0, 1.0):
+        if not factor_saddle(own.shifted, 1.0, beta):
+            return True
+        # Near a singular A its B⁻ is huge, and the scheme's error grows with it.
+        if _lift_size(lift, own.y) < LARGEST_LIFT * _lift_size(own.shifted, own.y):
+            return True
     return factor_saddle(lift, 1.0, beta)
 
 
 @kernel
-def _prepare(system: System, tau: float, stages: int) -> int:
-    plan = system.plan
-    if system.matrices.m and not _choose_lift(system):
+def _prepare(own: Exponential, tau: float, stages: int) -> int:
+    if own.problem.m and not _choose_lift(own):
         return SINGULAR_STEP
-    plan.substeps = fewest_substeps(plan.step, tau)
-    while plan.substeps <= MOST_SUBSTEPS:
-        factor_saddle(plan.step, 1.0, GAMMA * tau / plan.substeps)
-        if is_tame(plan.step):
-            plan.record_rows = EVOLVE + stages * plan.substeps * SUBSTEP_ROWS
+    own.substeps = fewest_substeps(own.shifted, tau)
+    while own.substeps <= MOST_SUBSTEPS:
+        factor_saddle(own.shifted, 1.0, GAMMA * tau / own.substeps)
+        if is_tame(own.shifted):
+            own.traits.record_rows = EVOLVE + stages * own.substeps * SUBSTEP_ROWS
             return OK
-        plan.substeps *= 2
+        own.substeps *= 2
     return WILD_SPECTRUM
 
 
@@ -112,52 +154,125 @@ def _subtract_lifted_pullback(lift: Saddle, x: Vector, F_bar: Vector, y: Vector)
     solve_pullback(lift, x, y)
 
 
+@kernel
+def _euler_stage(
+    own: Exponential, t: float, tau: float, U: Vector, Y: Vector, record: Matrix
+) -> None:
+    """It leaves f(t, U) and g(t + τ) in the scratch of their names."""
+    problem = own.problem
+    n = problem.n
+    force(problem, t, U, own.f)
+    assign(1.0, own.f, own.F)
+    multiply(-1.0, problem.matrices.A, U, own.F)
+    if problem.m:
+        target(problem, t + tau, own.g)
+        first = record[SLOPE][n:]
+        change = record[SLOPE_CHANGE][n:]
+        end_slopes(problem, t, tau, own.g, first, change, record[SECANTS], own.spare_g)
+        _subtract_lifted(own.lift, record[SLOPE], own.F)
+    assign(1.0, U, Y)
+    clear(own.spare)
+    evolve(own.shifted, own.substeps, own.F, own.spare, Y, record[EVOLVE:], own.series)
+    if problem.m:
+        project(own.lift, own.g, Y, record[MOVE])
+    assign(1.0, Y, record[EULER])
+
+
+@kernel
+def _second_stage(own: Exponential, end: float, V: Vector, record: Matrix) -> None:
+    """From Y in V."""
+    problem = own.problem
+    force(problem, end, V, own.F)
+    add(-1.0, own.f, own.F)
+    if problem.m:
+        _subtract_lifted(own.lift, record[SLOPE_CHANGE], own.F)
+        multiply(-1.0, problem.matrices.A, record[MOVE], own.F)
+    clear(own.spare)
+    rows = record[EVOLVE + own.substeps * SUBSTEP_ROWS :]
+    evolve(own.shifted, own.substeps, own.spare, own.F, V, rows, own.series)
+
+
+@kernel
+def _second_stage_pullback(
+    own: Exponential, timing: Timing, end: float, record: Matrix, bar: Vector
+) -> None:
+    """It leaves the cotangent of the projection's move in `own.spare`."""
+    problem = own.problem
+    A = problem.matrices.A
+    F_bar = own.F
+    rows = record[EVOLVE + own.substeps * SUBSTEP_ROWS :]
+    evolve_pullback(own.shifted, own.substeps, bar, own.spare, F_bar, rows, own.series)
+    add(-1.0, F_bar, own.f)
+    credit_time(timing, 1.0, force_pullback(problem, end, record[EULER], F_bar, bar))
+    clear(own.spare)
+    if problem.m:
+        _subtract_lifted_pullback(own.lift, record[SLOPE_CHANGE], F_bar, own.y)
+        assign(1.0, own.y[problem.n :], own.slope_change_bar)
+        multiply_transposed(-1.0, A, F_bar, own.spare)
+        accumulate(-1.0, A, F_bar, record[MOVE])
+
+
+@kernel
+def _euler_stage_pullback(
+    own: Exponential, timing: Timing, t: float, tau: float, U: Vector, record: Matrix, bar: Vector
+) -> None:
+    problem = own.problem
+    A = problem.matrices.A
+    F_bar = own.F
+    g_bar = own.g
+    if problem.m:  # the move reaches V as a term of F too, but that does not pass on to U
+        move_bar = own.spare
+        add(1.0, move_bar, bar)
+        project_pullback(own.lift, record[EULER], record[MOVE], bar, g_bar, own.y)
+        add(-1.0, move_bar, bar)
+
+    evolve_pullback(own.shifted, own.substeps, bar, F_bar, own.spare, record[EVOLVE:], own.series)
+    if problem.m:
+        _subtract_lifted_pullback(own.lift, record[SLOPE], F_bar, own.y)
+        first_bar = own.y[problem.n :]
+        change_bar = own.slope_change_bar
+        secants = record[SECANTS]
+        end_slopes_pullback(
+            problem, timing, t, tau, secants, first_bar, change_bar, g_bar, own.spare_g
+        )
+        credit_time(timing, 1.0, target_pullback(problem, t + tau, g_bar))
+    multiply_transposed(-1.0, A, F_bar, bar)
+    accumulate(-1.0, A, F_bar, U)
+    add(1.0, F_bar, own.f)
+    credit_time(timing, 0.0, force_pullback(problem, t, U, own.f, bar))
+
+
 def exponential_method(stages: int) -> Method:
     @kernel
-    def prepare(system: System, tau: float) -> int:
-        return _prepare(system, tau, stages)
+    def prepare(own: Exponential, tau: float) -> int:
+        return _prepare(own, tau, stages)
 
     @kernel
     def step(
-        system: System, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
-    ) -> int:
-        plan, work, A = system.plan, system.work, system.matrices.A
-        n, m, count = system.matrices.n, system.matrices.m, plan.substeps
-        f, F, zero, g = work[6][:n], work[7][:n], work[8][:n], work[9][:m]
-        clear(zero)
-
-        force(system, t, U, f)
-        assign(1.0, f, F)
-        multiply(-1.0, A, U, F)
-        if m:
-            target(system, t + tau, g)
-            first, change = record[SLOPE][n:], record[SLOPE_CHANGE][n:]
-            end_slopes(system, t, tau, g, first, change, record[ROUGH])
-            _subtract_lifted(plan.lift, record[SLOPE], F)
-        assign(1.0, U, V)
-        evolve(plan.step, count, F, zero, V, record[EVOLVE:], work)
-        if m:
-            project(plan.lift, g, V, record[MOVE])
-        assign(1.0, V, record[EULER])
-
+        own: Exponential,
+        tolerance: Tolerance,
+        t: float,
+        tau: float,
+        U: Vector,
+        e: Vector,
+        V: Vector,
+        record: Matrix,
+    ) -> tuple[int, float]:
+        _euler_stage(own, t, tau, U, V, record)
         if stages == 2:
-            force(system, t + tau, V, F)
-            add(-1.0, f, F)
-            if m:
-                _subtract_lifted(plan.lift, record[SLOPE_CHANGE], F)
-                multiply(-1.0, A, record[MOVE], F)
-            evolve(plan.step, count, zero, F, V, record[EVOLVE + count * SUBSTEP_ROWS :], work)
-
+            _second_stage(own, t + tau, V, record)
         if e.size:
             add(1.0, e, V)
-            if m:
-                project(plan.lift, g, V, record[NOISE])
+            if own.problem.m:
+                project(own.lift, own.g, V, record[NOISE])
                 assign(1.0, V, record[END])
-        return OK
+        return OK, 0.0
 
     @kernel
     def pullback(
-        system: System,
+        own: Exponential,
+        tolerance: Tolerance,
+        timing: Timing,
         t: float,
         tau: float,
         U: Vector,
@@ -166,53 +281,22 @@ def exponential_method(stages: int) -> Method:
         bar: Vector,
         e_bar: Vector,
     ) -> int:
-        """`step`, read from the bottom up."""
-        plan, work, A = system.plan, system.work, system.matrices.A
-        n, m, count = system.matrices.n, system.matrices.m, plan.substeps
-        f_bar, F_bar, unused, y = work[6][:n], work[7][:n], work[8][:n], work[9]
-        g_bar, change_bar = work[10][:m], work[11][:m]
-        clear(f_bar)
-        clear(g_bar)
-        clear(change_bar)
-        plan.step.beta_bar = 0.0 if system.timed else math.nan
+        for cotangent in own.f, own.g, own.spare, own.slope_change_bar:
+            clear(cotangent)
+        own.shifted.beta_bar = 0.0 if timing.wanted else math.nan
 
-        if e.size and m:
-            project_pullback(plan.lift, record[END], record[NOISE], bar, g_bar, y)
+        if e.size and own.problem.m:
+            project_pullback(own.lift, record[END], record[NOISE], bar, own.g, own.y)
         if e_bar.size:
             add(1.0, bar, e_bar)
-
         if stages == 2:
-            rows = record[EVOLVE + count * SUBSTEP_ROWS :]
-            evolve_pullback(plan.step, count, bar, unused, F_bar, rows, work)
-            add(-1.0, F_bar, f_bar)
-            force_pullback(system, t + tau, 1.0, record[EULER], F_bar, bar)
-            if m:
-                _subtract_lifted_pullback(plan.lift, record[SLOPE_CHANGE], F_bar, y)
-                assign(1.0, y[n:], change_bar)
-                # The move reaches V twice, as a term of F and of Y; only Y passes on to U.
-                clear(unused)
-                multiply_transposed(-1.0, A, F_bar, unused)
-                accumulate(-1.0, A, F_bar, record[MOVE])
-                add(1.0, unused, bar)
-        if m:
-            project_pullback(plan.lift, record[EULER], record[MOVE], bar, g_bar, y)
-            if stages == 2:
-                add(-1.0, unused, bar)
-
-        evolve_pullback(plan.step, count, bar, F_bar, unused, record[EVOLVE:], work)
-        if m:
-            _subtract_lifted_pullback(plan.lift, record[SLOPE], F_bar, y)
-            end_slopes_pullback(system, t, tau, record[ROUGH], y[n:], change_bar, g_bar)
-            target_pullback(system, t + tau, 1.0, g_bar)
-        multiply_transposed(-1.0, A, F_bar, bar)
-        accumulate(-1.0, A, F_bar, U)
-        add(1.0, F_bar, f_bar)
-        force_pullback(system, t, 0.0, U, f_bar, bar)
-        if system.timed:
-            system.tau_bar += plan.step.beta_bar * GAMMA / count
+            _second_stage_pullback(own, timing, t + tau, record, bar)
+        _euler_stage_pullback(own, timing, t, tau, U, record, bar)
+        if timing.wanted:
+            timing.tau_bar += own.shifted.beta_bar * GAMMA / own.substeps
         return OK
 
-    return Method(setup, prepare, step, pullback, uses_slope=True)
+    return Method(setup, reset, prepare, step, pullback, interpolates=True, uses_slope=True)
 
 
 class ExponentialEuler(Scheme):

@@ -7,51 +7,71 @@ whole state off. Simpson's rule finds such a row of g, which takes its secant.
 import math
 
 from pmpdae._kernels.linking import Vector, kernel
-from pmpdae._kernels.system import System, slope, slope_pullback, target, target_pullback
+from pmpdae._kernels.method import Timing, credit_time
+from pmpdae._kernels.problem import Problem, slope, slope_pullback, target, target_pullback
 
 INSIDE = 1e-9  # of the step: at its very end a slope may be infinite, or that of the next step
+RESOLVED = 1e-3  # how nearly Simpson's mean of the slopes must give the secant
+SECANT_ROUNDING = 1e-11  # of g / τ: its rounding, over that share
 
 
 @kernel
 def end_slopes(
-    system: System, t: float, tau: float, g: Vector, first: Vector, change: Vector, secants: Vector
+    problem: Problem,
+    t: float,
+    tau: float,
+    g: Vector,
+    first: Vector,
+    change: Vector,
+    secants: Vector,
+    middle: Vector,
 ) -> None:
-    """The first slope, and the last less the first. `secants` is NaN in the rows that take none."""
-    middle = system.spare[0]
-    target(system, t, secants)
-    slope(system, t + INSIDE * tau, first)
-    slope(system, t + 0.5 * tau, middle)
-    slope(system, t + (1 - INSIDE) * tau, change)
+    """The first slope, and the last less the first, where `g` is the value at the step's end.
+
+    `secants` is NaN in the rows that take none. `middle` is scratch.
+    """
+    target(problem, t, secants)
+    slope(problem, t + INSIDE * tau, first)
+    slope(problem, t + 0.5 * tau, middle)
+    slope(problem, t + (1 - INSIDE) * tau, change)
     for i in range(g.size):
-        secant, last = (g[i] - secants[i]) / tau, change[i]
-        size = abs(first[i]) + abs(middle[i]) + abs(last) + 1e-11 * abs(g[i]) / tau
-        if abs((first[i] + 4 * middle[i] + last) / 6 - secant) <= 1e-3 * size:
-            secants[i], change[i] = math.nan, last - first[i]
+        secant = (g[i] - secants[i]) / tau
+        last = change[i]
+        mean = (first[i] + 4 * middle[i] + last) / 6
+        size = abs(first[i]) + abs(middle[i]) + abs(last) + SECANT_ROUNDING * abs(g[i]) / tau
+        if abs(mean - secant) <= RESOLVED * size:
+            secants[i] = math.nan
+            change[i] = last - first[i]
         else:
-            secants[i], first[i], change[i] = secant, secant, 0.0
+            secants[i] = first[i] = secant
+            change[i] = 0.0
 
 
 @kernel
 def end_slopes_pullback(
-    system: System,
+    problem: Problem,
+    timing: Timing,
     t: float,
     tau: float,
     secants: Vector,
     first_bar: Vector,
     change_bar: Vector,
     g_bar: Vector,
+    start_bar: Vector,
 ) -> None:
-    """Adds to g_bar, and spends the other two."""
-    start_bar, rough = system.spare[0], False
+    """Adds to g_bar, and spends the two cotangents before it. `start_bar` is scratch."""
+    takes_secant = False
     for i in range(g_bar.size):
         start_bar[i] = 0.0
         if not math.isnan(secants[i]):
-            share, rough = first_bar[i] / tau, True
+            takes_secant = True
+            share = first_bar[i] / tau
             g_bar[i] += share
-            system.tau_bar -= share * secants[i]
-            start_bar[i], first_bar[i], change_bar[i] = -share, 0.0, 0.0
+            start_bar[i] = -share
+            timing.tau_bar -= share * secants[i]
+            first_bar[i] = change_bar[i] = 0.0
         first_bar[i] -= change_bar[i]
-    if rough:
-        target_pullback(system, t, 0.0, start_bar)
-    slope_pullback(system, t + INSIDE * tau, 0.0, first_bar)
-    slope_pullback(system, t + (1 - INSIDE) * tau, 1.0, change_bar)
+    if takes_secant:
+        credit_time(timing, 0.0, target_pullback(problem, t, start_bar))
+    credit_time(timing, 0.0, slope_pullback(problem, t + INSIDE * tau, first_bar))
+    credit_time(timing, 1.0, slope_pullback(problem, t + (1 - INSIDE) * tau, change_bar))

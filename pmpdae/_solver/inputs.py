@@ -1,7 +1,7 @@
 """A problem, a scheme and times, turned into the arguments of the kernels."""
 
+import sys
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +12,9 @@ from pmpdae._forms.form import STATE
 from pmpdae._graphs.arrays import Numbers, as_tensor
 from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of, unknowns
 from pmpdae._kernels import contract as c
+from pmpdae._kernels.contract import Inputs
+from pmpdae._kernels.linking import Vector
+from pmpdae._kernels.loops.tape import TAPE_MEMORY
 from pmpdae._problem.grid import STEP_LIMIT, Grid, make_grid
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.pdae import PDAE, parts_of
@@ -20,28 +23,14 @@ from pmpdae._schemes.base import Scheme, mean_step, require_scheme
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import memory
 
-
-class Inputs[T](NamedTuple):
-    """Tensors or arrays. From `integers` on, they may have batch dimensions."""
-
-    settings: T
-    structure: T
-    course: T
-    integers: T
-    A: T
-    M: T
-    B: T
-    parameters: T
-    data: T
-    u0: T
-    times: T
-    noise: T
-    schedule: T
-    amounts: T
+TAPE_SHARE = 0.6  # of the memory; the rest is for the adjoint and for everything else
 
 
-SHARED = 3  # inputs that serve a whole batch
-CORE_NDIMS = Inputs(1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2)
+def _limit_tape() -> None:
+    TAPE_MEMORY.set(int(min(TAPE_SHARE * memory(), sys.maxsize)))
+
+
+_limit_tape()  # also for a process that only unpickles a function
 
 
 def _as_stepped(parts: Parts, scheme: Scheme) -> Parts:
@@ -104,38 +93,57 @@ def _is_identity(parts: Parts) -> bool:
     return diagonal and is_fixed(values) and bool(np.all(current_value(values) == 1))
 
 
+def _stepping(scheme: Scheme, t0: float) -> Vector:
+    if scheme.adaptive:
+        return np.array(scheme.atol, ndmin=1)
+    points = scheme.points - t0
+    points[:1] = 0.0  # the grid may start a rounding away from t0
+    return points
+
+
 def inputs_for(
-    parts: Parts, scheme: Scheme, times: TensorVariable, choices: dict[int, float]
+    parts: Parts, scheme: Scheme, times: TensorVariable, **choices: float
 ) -> Inputs[TensorVariable]:
     """Without noise. `choices` are the settings that neither problem nor scheme decides."""
+    _limit_tape()
     parts = _as_stepped(parts, scheme)
-    functions, f = parts.functions, parts.functions.code.f
-    settings = np.zeros(c.SETTINGS)
-    known = {
-        c.T0: parts.t0,
-        c.CONTROL: c.ADAPTIVE if scheme.adaptive else c.EVEN if scheme.dt else c.GIVEN,
-        c.TYPICAL_STEP: 1.0 if scheme.adaptive else mean_step(scheme),
-        c.RTOL: scheme.rtol or 0.0,
-        c.MAX_STEPS: getattr(scheme, "max_steps", STEP_LIMIT),
-        c.ROUNDING: np.finfo(float).eps,
-        c.PROJECT_U0: parts.project_u0,
-        c.U0_TOLERANCE: parts.u0_tolerance,
-        c.F_USES_STATE: f is not None and STATE in f.whole.reads,
-        c.F_IS_LOCAL: f is None or f.near is None,
-        c.IDENTITY_MASS: _is_identity(parts),
-        c.INDEX: parts.index,
-        c.DIVISIONS: scheme.divisions if parts.has_switches or parts.has_events else 1,
-        c.G_JUMPS: functions.g_jumps,
-        c.MOVING_TIMES: functions.moving_cuts or bool(unknowns([times, parts.schedule])),
-        c.TAPE_GIGABYTES: min(0.6e-9 * memory(), 1e6),
-    } | choices
-    settings[list(known)] = list(known.values())
-    course = np.array(scheme.atol, ndmin=1) if scheme.adaptive else scheme.points - parts.t0
-    course[: scheme.grid is not None] = 0.0
-    *numbers, schedule, amounts = parts.numbers
-    shared = map(pt.constant, (settings, parts.structure, course))
-    no_noise = pt.constant(np.empty((0, parts.n)))
-    return Inputs._make([*shared, *numbers, times, no_noise, schedule, amounts])
+    functions = parts.functions
+    f = functions.code.f
+    settings = {
+        "t0": parts.t0,
+        "control": c.ADAPTIVE if scheme.adaptive else c.EVEN if scheme.dt else c.GIVEN,
+        "typical_step": 1.0 if scheme.adaptive else mean_step(scheme),
+        "rtol": scheme.rtol or 0.0,
+        "max_steps": getattr(scheme, "max_steps", STEP_LIMIT),
+        "divisions": scheme.divisions if parts.has_switches or parts.has_events else 1,
+        "time_rounding": np.finfo(float).eps,
+        "projects_u0": parts.project_u0,
+        "u0_tolerance": parts.u0_tolerance,
+        "f_uses_state": f is not None and STATE in f.whole.reads,
+        "f_is_local": f is None or f.near is None,
+        "identity_mass": _is_identity(parts),
+        "index": parts.index,
+        "g_jumps": functions.g_jumps,
+        "moving_times": functions.moving_cuts or bool(unknowns([times, parts.schedule])),
+    }
+    no_rows = pt.constant(np.empty((0, parts.n)))
+    return Inputs(
+        settings=pt.constant(c.with_settings(settings | choices)),
+        structure=pt.constant(parts.structure),
+        stepping=pt.constant(_stepping(scheme, parts.t0)),
+        integers=parts.integers,
+        A=parts.A._values,
+        M=parts.M._values,
+        B=parts.B._values,
+        parameters=parts.parameters,
+        data=parts.data,
+        u0=parts.u0,
+        times=times,
+        noise=no_rows,
+        schedule=parts.schedule,
+        amounts=parts.amounts,
+        states=no_rows,
+    )
 
 
 def discretise(
@@ -147,7 +155,7 @@ def discretise(
     points = grid.points if degree else grid.points[:-1]
     _require_defined(parts, pt.concatenate([grid.points[:1], points, grid.times.ravel()]))
     rounding = max(grid.rounding, parts.event_rounding)
-    return inputs_for(parts, scheme, grid.times, {c.DEGREE: degree, c.ROUNDING: rounding})
+    return inputs_for(parts, scheme, grid.times, degree=degree, time_rounding=rounding)
 
 
 def as_sigma(sigma: Numbers, steps: int | None, n: int) -> TensorVariable:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from pmpdae._graphs.evaluation import evaluate
 from pmpdae._kernels import contract as c
 from pmpdae._kernels import status
+from pmpdae._kernels.contract import CORE_NDIMS, SHARED, Inputs
 from pmpdae._kernels.linking import Integers, Matrix, Vector
 from pmpdae._kernels.loops import batch, tape
 from pmpdae._problem.grid import Grid
 from pmpdae._problem.pdae import PDAE
 from pmpdae._schemes.base import Scheme
-from pmpdae._solver.inputs import CORE_NDIMS, SHARED, Inputs, discretise, program_of
+from pmpdae._solver.inputs import discretise, program_of
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import checkpoint
 from pmpdae._types import Array
@@ -76,7 +77,8 @@ class Job:
 
     @property
     def effort(self) -> int:
-        steps = TYPICAL_STEPS if self.inputs.settings[c.RTOL] else self.steps
+        is_adaptive = c.setting(self.inputs.settings, "control") == c.ADAPTIVE
+        steps = TYPICAL_STEPS if is_adaptive else self.steps
         return steps * max(self.n, 8)
 
 
@@ -125,24 +127,24 @@ def raising_failures() -> Iterator[None]:
         RAISING.reset(token)
 
 
+def _as_batch(inputs: Inputs[Array]) -> tuple[Array, ...]:
+    """One member's inputs, as the kernels take them."""
+    return tuple(map(writable, [*inputs[:SHARED], *(each[None] for each in inputs[SHARED:])]))
+
+
 class Stepper:
     """A factorised problem. It serves one thread, for any number of paths."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.inputs = job, job.inputs
-        self._run = self._forward(job.inputs.settings, 0)[0]
-
-    def _forward(self, settings: Vector, members: int) -> tuple[Any, Matrix]:
-        x, outcomes = self.inputs, np.zeros((members, c.OUTCOMES))
-        arrays = [settings, *x[1:SHARED], *(each[None] for each in x[SHARED:])]
-        out = np.empty((members, x.times.size, self.job.n))
-        arguments = self.job.program.cells(), *map(writable, arrays), out, outcomes
-        return batch.forward(*arguments), outcomes
+        self.job = job
+        self.inputs = job.inputs
+        self.t0 = c.setting(job.inputs.settings, "t0")
+        self._run = batch.prepare_run(job.program.cells(), _as_batch(job.inputs))
 
     def path(self, noise: Noise | None, who: str = "", work: float = 0.0) -> Matrix:
         """The states at the requested times. `work` is reported as progress, bit by bit."""
-        x, n, steps = self.inputs, self.job.n, self.job.steps
-        u, outcome, t0 = np.empty((x.times.size, n)), np.zeros(c.OUTCOMES), x.settings[c.T0]
+        x, n, steps, t0 = self.inputs, self.job.n, self.job.steps, self.t0
+        u, outcome = np.empty((x.times.size, n)), np.zeros(c.OUTCOMES)
         e, start, stop, length = np.empty((0, n)), 0, 0, max(4, STRETCH // n)
         code, afresh, done = status.NO_NOISE, True, 0.0
         while code == status.PAUSED or (code == status.NO_NOISE and (afresh or stop < steps)):
@@ -169,16 +171,17 @@ class Stepper:
 
     def history(self, who: str = "") -> History:
         """Of the solve without noise."""
-        settings = self.inputs.settings.copy()
-        settings[[c.KEEP_RECORDS, c.MOVING_TIMES]] = True
-        (run, (outcome,)), t0 = self._forward(settings, 1), settings[c.T0]
+        changes = {"keeps_records": True, "moving_times": True}
+        inputs = self.inputs._replace(settings=c.with_settings(changes, self.inputs.settings))
+        _, (outcome,), run = batch.forward(self.job.program.cells(), _as_batch(inputs), self.job.n)
         if outcome[c.STATUS] != status.OK:
-            raise failure(outcome, t0, who)
+            raise failure(outcome, self.t0, who)
         log = batch.log_of(run, 0)
-        steps, jumps = (log[log[:, tape.KIND] == kind] for kind in (tape.STEPPED, tape.JUMPED))
-        nodes = t0 + np.append(0.0, steps[:, tape.TIME] + steps[:, tape.LENGTH])
-        numbers = self.inputs.schedule[jumps[:, tape.INDEX].astype(int), c.EVENT_NUMBER]
-        return History(nodes, t0 + jumps[:, tape.TIME], numbers.astype(int))
+        steps = log[log["kind"] == tape.STEPPED]
+        jumps = log[log["kind"] == tape.JUMPED]
+        nodes = self.t0 + np.append(0.0, steps["t"] + steps["tau"])
+        numbers = self.inputs.schedule[jumps["event"], c.EVENT_NUMBER]
+        return History(nodes, self.t0 + jumps["t"], numbers.astype(int))
 
 
 def blocks(job: Job, draws: int) -> list[range]:

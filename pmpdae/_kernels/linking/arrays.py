@@ -23,6 +23,8 @@ _SCALARS = {float: types.float64, int: types.int64, bool: types.boolean, None: t
 def numba_type(annotation: Any) -> types.Type:
     if get_origin(annotation) is Annotated:
         return get_args(annotation)[1]
+    if get_origin(annotation) is tuple:
+        return types.Tuple.from_types([numba_type(each) for each in get_args(annotation)])
     return _SCALARS.get(annotation) or annotation.numba_type
 
 

@@ -6,13 +6,16 @@ Numba freezes the constants that a function names, and notices an edit only in i
 from collections.abc import Iterator
 from hashlib import sha256
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, EllipsisType, FunctionType, ModuleType, NoneType
 
 import numba
 import numpy as np
 
 _SOURCES = b"".join(each.read_bytes() for each in sorted(Path(__file__).parent.glob("*.py")))
 MACHINERY = sha256(_SOURCES + f"{numba.__version__}{np.__version__}".encode()).hexdigest()[:16]
+
+# What its repr describes whole. From Python 3.14 on, a slice can be a constant of the code.
+_LITERALS = (NoneType, EllipsisType, int, float, complex, str, bytes, slice, np.generic, np.dtype)
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -28,7 +31,9 @@ def _describe(value: object, names: list[str], seen: set[int]) -> str:
         return f"{value.dtype}{value.shape}{value.tobytes().hex()}"
     if isinstance(value, tuple):
         return str([_describe(each, names, seen) for each in value])
-    if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
+    if isinstance(value, frozenset):
+        return str(sorted(_describe(each, names, seen) for each in value))
+    if isinstance(value, _LITERALS):
         return repr(value)
     if id(value) in seen:
         return ""
@@ -49,9 +54,11 @@ def fingerprint(function: FunctionType, seen: set[int] | None = None) -> str:
     codes = list(_codes(function.__code__))
     names = sorted({name for code in codes for name in code.co_names})
     scope = function.__globals__
+    # An attribute may share the function's own name. `_function` is covered by a kernel's key.
+    passed_over = function.__name__, "_function"
     values = (
         *((code.co_code, code.co_names, code.co_consts) for code in codes),
-        *(scope[name] for name in names if name in scope and name != "_function"),
+        *(scope[name] for name in names if name in scope and name not in passed_over),
         *(cell.cell_contents for cell in function.__closure__ or ()),
         function.__defaults__,
     )

@@ -144,3 +144,18 @@ def flat(typing_context: object, matrix: types.Array) -> Intrinsic:
         return _vector(context, builder, rows.data, count)
 
     return result(matrix), codegen
+
+
+@intrinsic
+def lengths(typing_context: object, arrays: types.BaseTuple) -> Intrinsic:
+    """The length of each of a tuple of unlike arrays, as a tuple that a loop can run over."""
+    result = types.UniTuple(types.intp, len(arrays))
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
+        items = zip(arrays, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        shapes = [context.make_array(kind)(context, builder, x).shape for kind, x in items]
+        return context.make_tuple(builder, result, [builder.extract_value(x, 0) for x in shapes])
+
+    return result(arrays), codegen

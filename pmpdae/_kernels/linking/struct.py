@@ -119,6 +119,47 @@ def blank[T](cls: type[T]) -> Callable[[], T]:
     return new
 
 
+@struct
+class Opaque:
+    """In the prototype of an `indirect` call: a structure whose type only the callee knows."""
+
+    hidden: int
+
+
+def field_names(cls: type) -> tuple[str, ...]:
+    return tuple(inspect.get_annotations(cls))
+
+
+@intrinsic
+def fill(typing_context: object, structure: StructType, vector: types.Array) -> Intrinsic:
+    """Set a structure of numbers from the start of a vector, which has them in the same order."""
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values) -> None:
+        fields = _fields(context, builder, structure, values[0])
+        data = context.make_array(vector)(context, builder, values[1]).data
+        for k, (name, kind) in enumerate(structure.field_dict.items()):
+            number = builder.load(cgutils.gep_inbounds(builder, data, k))
+            setattr(fields, name, context.cast(builder, number, vector.dtype, kind))
+
+    return types.none(structure, vector), codegen
+
+
+@intrinsic
+def as_tuple(typing_context: object, structure: StructType) -> Intrinsic:
+    """A structure's fields, in order."""
+    result = types.Tuple.from_types(list(structure.field_dict.values()))
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Values
+    ) -> ir.Value:
+        items = [
+            _read(context, builder, structure, values[0], name) for name in structure.field_dict
+        ]
+        return context.make_tuple(builder, result, items)
+
+    return result(structure), codegen
+
+
 @intrinsic
 def missing(typing_context: object, structure: types.Type) -> Intrinsic:
     """Whether a field that holds a structure has never been set."""

@@ -3,34 +3,43 @@
 import math
 
 from pmpdae._kernels import contract as c
-from pmpdae._kernels.linear.memory import empty_indices, empty_rows, zero_rows, zeros
+from pmpdae._kernels.contract import Batch, Routines, Settings
+from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.saddle import Matrices
 from pmpdae._kernels.linear.sparse import Sparse, unpack_sparse
-from pmpdae._kernels.linking import (
-    Indices,
-    IntegerRows,
-    Integers,
-    Vector,
-    allocating_kernel,
-    blank,
-    indirect,
-    kernel,
-)
-from pmpdae._kernels.loops.run import Batch, Queue, Run, Watch
-from pmpdae._kernels.loops.tape import COLUMNS, RECORD_LIMIT, Tape
-from pmpdae._kernels.nonlinear.stages import new_stages
-from pmpdae._kernels.system import HISTORY, WORK_ROWS, Captured, Plan, System
+from pmpdae._kernels.linking import Indices, Integers, allocating_kernel, blank, fill
+from pmpdae._kernels.loops.control import new_controller
+from pmpdae._kernels.loops.grid import MOST_EVEN_STEPS, Grid
+from pmpdae._kernels.loops.integrator import new_integrator
+from pmpdae._kernels.loops.queue import new_queue
+from pmpdae._kernels.loops.run import Domain, Member, Noise, Output, Run, turn_to
+from pmpdae._kernels.loops.step import Step
+from pmpdae._kernels.loops.switches import new_switches
+from pmpdae._kernels.loops.tape import RECORD_LIMIT, Tape, new_tape
+from pmpdae._kernels.nonlinear.consistent import Constraints
+from pmpdae._kernels.nonlinear.guards import new_guards
+from pmpdae._kernels.nonlinear.stages import Stages, new_stages
+from pmpdae._kernels.problem import Captured, Colouring, Problem
 
-STRETCH = 2**19  # numbers on a tape that is rewound when it is full
-MARGIN_ROWS = 6
+# A new tape has room for a fixed grid, or for so many steps besides one to each reading.
+LIKELY_STEPS = 48
+SPARE_ROWS = 4  # for the start, its projection, and the step at hand
+# One that is rewound when it is full holds about so many numbers, within these counts of states.
+REWOUND_NUMBERS = 2**19
+FEWEST_REWOUND_ROWS = 8
+MOST_REWOUND_ROWS = 2**14
 
-_blank_run, _blank_system, _blank_captured = blank(Run), blank(System), blank(Captured)
-_blank_sparse, _blank_watch = blank(Sparse), blank(Watch)
-
-
-@indirect
-def _setup(cell: int, system: System) -> Plan:
-    raise NotImplementedError
+_blank_captured = blank(Captured)
+_blank_constraints = blank(Constraints)
+_blank_member = blank(Member)
+_blank_noise = blank(Noise)
+_blank_output = blank(Output)
+_blank_problem = blank(Problem)
+_blank_routines = blank(Routines)
+_blank_run = blank(Run)
+_blank_settings = blank(Settings)
+_blank_sparse = blank(Sparse)
+_blank_step = blank(Step)
 
 
 @allocating_kernel
@@ -39,158 +48,203 @@ def _section(structure: Indices, k: int) -> Indices:
 
 
 @allocating_kernel
-def _new_system(
-    routines: Integers,
-    settings: Vector,
+def _new_captured(given: Batch, settings: Settings) -> Captured:
+    captured = _blank_captured()
+    captured.integers = counts = given.integers[0]
+    modes = counts[c.CLOCK_COUNT] + counts[c.LEVEL_COUNT] + counts[c.FIELD_COUNT]
+    if settings.index == 2:
+        modes += 1 + given.u0.shape[1]  # the phase and the anchor of a consistent state
+    if modes:
+        captured.modes = zeros(modes)
+        captured.modes_bar = zeros(modes)
+    return captured
+
+
+@allocating_kernel
+def _new_problem(
+    table: Integers,
+    settings: Settings,
     structure: Indices,
-    sections: int,
+    force: int,
+    captured: Captured,
     A: Sparse,
     M: Sparse,
     B: Sparse,
-) -> System:
-    system, n, m = _blank_system(), M.rows, B.rows
-    J, layout = unpack_sparse(_section(structure, sections)), _section(structure, sections + 1)
-    system.matrices = Matrices(n, m, A, M, B, J, _section(structure, c.LAYOUT), layout, 0)
-    system.colours = _section(structure, sections + 2)
-    system.coloured = _section(structure, sections + 3)
-    system.routines = routines
-    system.t0, system.typical_step = settings[c.T0], settings[c.TYPICAL_STEP]
-    system.pace, system.index = settings[c.GOAL] != c.TO_REST, int(settings[c.INDEX])
-    system.f_uses_state, system.f_is_local = settings[c.F_USES_STATE], settings[c.F_IS_LOCAL]
-    system.plain = settings[c.IDENTITY_MASS] and m == 0
-    rows = zero_rows(WORK_ROWS + 2, n + m)
-    system.work, system.spare = rows[:WORK_ROWS], rows[WORK_ROWS:]
-    return system
+) -> Problem:
+    """`force` is the first of the sections of f, or of Φ."""
+    problem = _blank_problem()
+    problem.n = n = M.rows
+    problem.m = m = B.rows
+    problem.routines = _blank_routines()
+    fill(problem.routines, table)
+    problem.captured = captured
+
+    J = unpack_sparse(_section(structure, force + c.JACOBIAN_PATTERN))
+    layout = _section(structure, c.LAYOUT)
+    jacobian_layout = _section(structure, force + c.JACOBIAN_LAYOUT)
+    problem.matrices = Matrices(n, m, A, M, B, J, layout, jacobian_layout, 0)
+    if problem.routines.f_near_pullback:
+        starts = _section(structure, force + c.COLOUR_STARTS)
+        rows = _section(structure, force + c.COLOURED_ROWS)
+        problem.colouring = Colouring(starts, rows, zeros(n), zeros(n))
+
+    problem.t0 = settings.t0
+    problem.time_rate = 0.0 if settings.goal == c.TO_REST else 1.0
+    problem.typical_step = settings.typical_step
+    problem.f_uses_state = settings.f_uses_state
+    problem.f_is_local = settings.f_is_local
+    problem.index = settings.index
+    problem.is_plain = settings.identity_mass and m == 0
+    return problem
 
 
 @allocating_kernel
-def algebra_routines(system: System) -> Integers:
-    routines = system.routines.copy()
-    for k in range(c.ALGEBRA):
-        routines[k] = routines[c.ALGEBRA + k]
-    routines[c.GUARDS] *= system.index == 1
-    return routines
-
-
-@allocating_kernel
-def _new_algebra(system: System, settings: Vector, structure: Indices) -> System:
-    routines, matrices, none = algebra_routines(system), system.matrices, _blank_sparse()
-    algebra = _new_system(
-        routines, settings, structure, c.ALGEBRA_SECTIONS, none, matrices.M, matrices.B
+def _new_algebra(run: Run, table: Integers) -> Stages:
+    """The one implicit stage that a consistent state solves."""
+    matrices = run.problem.matrices
+    problem = _new_problem(
+        table[c.ALGEBRA_ROUTINES :],
+        run.settings,
+        run.given.structure,
+        c.ALGEBRA_SECTIONS,
+        run.problem.captured,
+        _blank_sparse(),
+        matrices.M,
+        matrices.B,
     )
-    algebra.captured, algebra.guards, algebra.f_uses_state = system.captured, system.guards, True
-    algebra.stages = new_stages(algebra, 1)
-    algebra.stages.weights[0] = algebra.stages.h = 1.0
+    problem.f_uses_state = True
+    algebra = new_stages(problem, 1, False)
+    algebra.weights[0] = 1.0
+    algebra.h = 1.0
     return algebra
 
 
 @allocating_kernel
-def _new_watch(routine: int, count: int, first: int) -> Watch:
-    watch = _blank_watch()
-    watch.routine, watch.count, watch.first = routine, count, first
-    if count:
-        watch.margins, watch.last = zero_rows(MARGIN_ROWS, 3 * count), zeros(count)
-        watch.streaks = zeros(count)
-    return watch
+def _new_domain(problem: Problem) -> Domain:
+    guards = new_guards(problem)
+    return Domain(guards, zeros(guards.size), zeros(guards.size), zeros(guards.size))
+
+
+@allocating_kernel
+def _likely_steps(given: Batch, settings: Settings) -> int:
+    if settings.control == c.GIVEN:
+        return given.stepping.size
+    if settings.control == c.ADAPTIVE:
+        return LIKELY_STEPS + given.times.shape[1]
+    span = 0.0
+    for t in given.times[0]:
+        if t - settings.t0 > span:
+            span = t - settings.t0
+    return int(min(span / settings.typical_step, MOST_EVEN_STEPS))
 
 
 @allocating_kernel
 def _new_tape(run: Run, members: int) -> Tape:
-    """With room for a fixed grid at once, and for a few steps of any other."""
-    settings, matrices, times = run.settings, run.system.matrices, run.given.times
-    steps, size = 48.0 + times.shape[1], matrices.n + matrices.m
-    if settings[c.CONTROL] == c.GIVEN:
-        steps = run.course.size
-    elif settings[c.CONTROL] == c.EVEN:
-        steps = 0.0
-        for t in times[0]:
-            steps = max(
-                steps, min((t - settings[c.T0]) / settings[c.TYPICAL_STEP], 1e7) if t == t else 0
-            )
-    count, rows = int(steps) + 4 + 2 * run.given.schedule.shape[1], run.system.plan.record_rows
-    if settings[c.KEEP_RECORDS]:
-        count *= members
-        rows = max(rows, min(count * rows, RECORD_LIMIT // size + rows))
-    elif settings[c.DEGREE] < 2:
-        count = min(count, max(8, min(STRETCH // matrices.n, 2**14)))
-    states = empty_rows(count, matrices.n)
-    nodes, log = empty_rows(count, 2), empty_rows(count + times.size, COLUMNS)
-    return Tape(
-        states, nodes, -1, log, 0, empty_rows(rows, size), 0, settings[c.TAPE_GIGABYTES] * 1e9 / 8
-    )
+    given = run.given
+    n = run.problem.n
+    m = run.problem.m
+    rows = _likely_steps(given, run.settings) + SPARE_ROWS + 2 * given.schedule.shape[1]
+    record_rows = run.integrator.traits.record_rows
+    if run.settings.keeps_records:
+        rows *= members
+        record_rows = min(rows * record_rows, RECORD_LIMIT() // (n + m) + record_rows)
+    elif run.settings.degree < 2:
+        rows = min(rows, max(FEWEST_REWOUND_ROWS, min(REWOUND_NUMBERS // n, MOST_REWOUND_ROWS)))
+    entries = rows + 2 * given.times.size  # a reading and the mark of its time
+    return new_tape(members, rows, entries, record_rows, n, m)
 
 
 @allocating_kernel
-def assemble(
-    routines: Integers,
-    settings: Vector,
-    structure: Indices,
-    course: Vector,
-    integers: IntegerRows,
-    given: Batch,
-    members: int,
-) -> Run:
+def _add_controller(run: Run) -> None:
+    given = run.given
+    integrator = run.integrator
+    unweighted = _section(given.structure, c.INDEX_2_STATES)
+    for i in unweighted:
+        integrator.to_rounding.atol[i] = math.inf
+    run.is_adaptive = run.settings.control == c.ADAPTIVE
+    if run.is_adaptive:
+        traits = integrator.traits
+        atol = given.stepping
+        run.controller = new_controller(run.problem, run.settings, traits, atol, unweighted)
+        integrator.tolerance = run.controller.tolerance
+    else:
+        run.grid = Grid(run.problem, run.settings, given.stepping, 0.0, 0.0, 0)
+
+
+@allocating_kernel
+def assemble(table: Integers, given: Batch, members: int) -> Run:
+    """`table` holds the cells of the kernels, as `Routines` describes."""
+    structure = given.structure
+    run = _blank_run()
+    run.given = given
+    run.settings = settings = _blank_settings()
+    fill(settings, given.settings)
+    run.member = _blank_member()
+    run.member.index = -1
+    run.resets = table[c.RESET_ROUTINES :]
+
     A = unpack_sparse(_section(structure, c.A_PATTERN))
     M = unpack_sparse(_section(structure, c.M_PATTERN))
-    B, counts = unpack_sparse(_section(structure, c.B_PATTERN)), integers[0]
-    system = _new_system(routines, settings, structure, c.F_SECTIONS, A, M, B)
-    run, n = _blank_run(), M.rows
-    clocks, levels, field = counts[c.CLOCK_COUNT], counts[c.LEVEL_COUNT], counts[c.FIELD_COUNT]
-    system.captured = _blank_captured()
-    modes = clocks + levels + field + (n + 1) * (system.index == 2)
-    system.captured.modes, system.captured.modes_bar = zeros(modes), zeros(modes)
-    guards = zero_rows(6, counts[c.DENOMINATORS] + counts[c.BASES] + counts[c.TABLE_MARGINS])
-    system.guards, run.guards, own = guards[:3], guards[3:], zero_rows(2 * HISTORY + 3, n)
-    system.history, system.atol, run.sizes = own[: 2 * HISTORY], own[2 * HISTORY], own[-2:]
-    system.plan = _setup(routines[c.SETUP], system)
+    B = unpack_sparse(_section(structure, c.B_PATTERN))
+    captured = _new_captured(given, settings)
+    run.problem = problem = _new_problem(
+        table, settings, structure, c.F_SECTIONS, captured, A, M, B
+    )
+    run.constraints = _blank_constraints()
+    run.constraints.problem = problem
+    run.constraints.solution = zeros(problem.n + problem.m)
+    run.output = _blank_output()
+    if problem.m:
+        run.constraints.g = zeros(problem.m)
+        run.output.g = zeros(problem.m)
+        run.output.typical_g = zeros(problem.m)
+    if problem.index:
+        run.constraints.algebra = _new_algebra(run, table)
+    if problem.routines.guards:
+        run.domain = _new_domain(problem)
 
-    run.system, run.settings, run.course = system, settings, course
-    run.integers, run.given, run.member = integers, given, -1
-    run.algebra = _new_algebra(system, settings, structure) if system.index else system
-    run.directions = _section(structure, c.DIRECTIONS)
-    run.unweighted = _section(structure, c.INDEX_2_STATES)
-    run.clocks, run.levels = _new_watch(c.CLOCKS, clocks, 0), _new_watch(c.LEVELS, levels, clocks)
-    run.field = _new_watch(c.FIELD, field, clocks + levels)
-    readings, events = given.times.shape[1], given.schedule.shape[1]
-    run.readings = Queue(zeros(readings), empty_indices(readings), 0, 0, 0.0)
-    run.events = Queue(zeros(events), empty_indices(events), 0, 0, 0.0)
-    run.vectors = zero_rows(8, n + B.rows)
-    run.starts, run.ends = empty_indices(members), empty_indices(members)
+    run.integrator = new_integrator(problem)
+    run.noise = _blank_noise()
+    run.noise.share = zeros(problem.n)
+    run.step = _blank_step()
+    _add_controller(run)
+    run.readings = new_queue(given.times.shape[1])
+    run.events = new_queue(given.schedule.shape[1])
+    run.switches = new_switches(problem, _section(structure, c.DIRECTIONS))
     run.tape = _new_tape(run, members)
     return run
 
 
-@kernel
-def arrange(queue: Queue) -> None:
-    """Shell's sort, which is quick on times in order, and keeps equal ones as they came."""
-    times, order, count = queue.times, queue.order, 0
-    for index in range(times.size):
-        if not math.isnan(times[index]):
-            order[count], count = index, count + 1
-    gap = count
-    while gap > 1:
-        gap = max(1, gap * 5 // 11)
-        for k in range(gap, count):
-            index, j = order[k], k
-            while j >= gap and (times[order[j - gap]], order[j - gap]) > (times[index], index):
-                order[j], j = order[j - gap], j - gap
-            order[j] = index
-    queue.count, queue.done = count, 0
-    queue.upcoming = times[order[0]] if count else math.inf
+@allocating_kernel
+def load_routines(run: Run, table: Integers) -> None:
+    """Those of the adjoint, in place of the forward loop's."""
+    fill(run.problem.routines, table)
+    if run.problem.index:
+        fill(run.constraints.algebra.problem.routines, table[c.ALGEBRA_ROUTINES :])
+    run.resets = table[c.RESET_ROUTINES :]
 
 
 @allocating_kernel
 def select(run: Run, b: int) -> None:
     """Turn to member b. Factors are kept as long as the matrices are shared."""
-    given, system, matrices = run.given, run.system, run.system.matrices
-    if b == run.member:
+    given = run.given
+    member = run.member
+    if b == member.index:
         return
-    if run.member < 0 or max(len(given.A), len(given.M), len(given.B)) > 1:
-        matrices.A.values, matrices.M.values = given.A[b % len(given.A)], given.M[b % len(given.M)]
-        matrices.B.values, system.plan.tau = given.B[b % len(given.B)], math.nan
-        matrices.version = run.algebra.matrices.version = matrices.version + 1
-    captured, run.member = system.captured, b
-    captured.parameters = given.parameters[b % len(given.parameters)]
-    captured.data = given.data[b % len(given.data)]
-    captured.integers = run.integers[b % len(run.integers)]
-    run.noise, run.noise_from = given.noise[b % len(given.noise)], 0
+    has_new_matrices = member.index < 0 or max(len(given.A), len(given.M), len(given.B)) > 1
+    turn_to(member, given, b)
+    if has_new_matrices:
+        matrices = run.problem.matrices
+        matrices.A.values = member.A
+        matrices.M.values = member.M
+        matrices.B.values = member.B
+        matrices.version += 1
+        if run.problem.index:
+            run.constraints.algebra.problem.matrices.version = matrices.version
+        run.integrator.prepared_tau = math.nan
+    captured = run.problem.captured
+    captured.parameters = member.parameters
+    captured.data = member.data
+    captured.integers = given.integers[b % len(given.integers)]
+    run.noise.rows = member.noise
+    run.noise.first_step = 0

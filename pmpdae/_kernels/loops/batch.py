@@ -3,29 +3,39 @@
 import math
 
 from pmpdae._kernels import contract as c
-from pmpdae._kernels.linear.vectors import assign, clear
+from pmpdae._kernels.contract import Arrays, Batch, Gradients, Wanted
+from pmpdae._kernels.linear.memory import zero_rows, zero_stack
 from pmpdae._kernels.linking import (
-    Indices,
-    IntegerRows,
     Integers,
     Matrix,
     Stack,
     Vector,
     allocating_kernel,
+    as_tuple,
     blank,
+    fill,
     flat,
     kernel,
+    lengths,
 )
-from pmpdae._kernels.loops.adjoint import march_pullback
-from pmpdae._kernels.loops.assembly import algebra_routines, assemble, select
-from pmpdae._kernels.loops.march import advance, begin, settle_modes
-from pmpdae._kernels.loops.run import Batch, Run, ulps
-from pmpdae._kernels.nonlinear.consistent import rate
+from pmpdae._kernels.loops.adjoint import march_pullback, new_adjoint, start_adjoint
+from pmpdae._kernels.loops.assembly import assemble, load_routines, select
+from pmpdae._kernels.loops.cotangents import Adjoint
+from pmpdae._kernels.loops.given_states import (
+    find_multiplier,
+    treat_states,
+    treat_states_pullback,
+)
+from pmpdae._kernels.loops.march import advance
+from pmpdae._kernels.loops.run import Member, Run, turn_to
+from pmpdae._kernels.loops.tape import Log
 from pmpdae._kernels.status import BAD_INPUT, BAD_TIMES, CAUSES, NO_NOISE, OK, PAUSED
 
 _FAULTS = BAD_INPUT + BAD_TIMES
 _MESSAGES = tuple(f"{CAUSES[each]}." for each in _FAULTS)
+_blank_batch = blank(Batch)
 _blank_run = blank(Run)
+_blank_wanted = blank(Wanted)
 
 
 @allocating_kernel
@@ -42,122 +52,157 @@ def _spoil(x: Vector) -> None:
         x[i] = math.nan
 
 
+@allocating_kernel
+def _write_to(run: Run, out: Matrix) -> None:
+    """A time that is NaN pads the member, and gives NaN."""
+    run.output.rows = out
+    for j in range(len(out)):
+        if math.isnan(run.member.times[j]):
+            _spoil(out[j])
+
+
 @kernel
 def _report(run: Run, status: int, outcome: Vector) -> None:
-    outcome[c.STATUS], outcome[c.RESIDUAL] = status, run.residual if status == OK else math.nan
-    outcome[c.FAILED_AT], outcome[c.FAILED_STEP] = run.t, max(run.end - run.t, 0.0)
+    outcome[c.STATUS] = status
+    outcome[c.RESIDUAL] = run.output.residual if status == OK else math.nan
+    outcome[c.FAILED_AT] = run.step.t
+    outcome[c.FAILED_STEP] = max(run.step.end - run.step.t, 0.0)
+
+
+@kernel
+def _takes_steps(run: Run) -> bool:
+    return run.settings.goal == c.TO_TIMES or run.settings.goal == c.TO_REST
+
+
+@kernel
+def _solve_member(run: Run) -> int:
+    if not _takes_steps(run):
+        return treat_states(run)
+    status = advance(run, True)
+    while status == PAUSED:
+        status = advance(run, False)
+    return status
 
 
 @allocating_kernel
-def forward(
-    routines: Integers,
-    settings: Vector,
-    structure: Indices,
-    course: Vector,
-    integers: IntegerRows,
-    A: Matrix,
-    M: Matrix,
-    B: Matrix,
-    parameters: Matrix,
-    data: Matrix,
-    u0: Matrix,
-    times: Matrix,
-    noise: Stack,
-    schedule: Stack,
-    amounts: Stack,
-    out: Stack,
-    outcomes: Matrix,
-) -> Run:
-    """Fill `out` for as many members as it has, with NaN for one that fails."""
-    if min(len(integers), len(times)) == 0:
-        return _blank_run()
-    if noise.size and noise.shape[2] != u0.shape[1]:
+def forward(table: Integers, arrays: Arrays, width: int) -> tuple[Stack, Matrix, Run]:
+    """`width` results for each member and time, the outcomes, and the run for `backward`.
+
+    A member that fails gives NaN.
+    """
+    given = Batch(*arrays)
+    members = 1
+    for length in lengths(arrays)[c.SHARED :]:
+        members = members if length == 1 else length
+    out = zero_stack(members, given.times.shape[1], width)
+    outcomes = zero_rows(members, c.OUTCOMES)
+    if members == 0:
+        return out, outcomes, _blank_run()
+    if given.noise.size and given.noise.shape[2] != given.u0.shape[1]:
         _refuse(NO_NOISE, False)
-    given = Batch(A, M, B, parameters, data, u0, times, noise, schedule, amounts)
-    run = assemble(routines, settings, structure, course, integers, given, max(len(out), 1))
-    for b in range(len(out)):
+
+    run = assemble(table, given, members)
+    for b in range(members):
         select(run, b)
-        run.out, run.tries = out[b], 0
-        status = begin(run)
-        status = PAUSED if status == OK else status
-        while status == PAUSED:
-            status = advance(run)
+        _write_to(run, out[b])
+        status = _solve_member(run)
         _report(run, status, outcomes[b])
-        run.ends[b] = run.tape.entries if status == OK else 0
+        run.tape.ends[b] = max(run.tape.entries, 1) if status == OK else 0
         if status != OK:
-            _refuse(status, settings[c.MOVING_TIMES] != 0)
+            _refuse(status, run.settings.moving_times)
             _spoil(flat(out[b]))
-    return run
+    return out, outcomes, run
+
+
+@allocating_kernel
+def _rows_like(x: Matrix, wanted: bool, nothing: Stack) -> Matrix:
+    return zero_rows(x.shape[0], x.shape[1]) if wanted else nothing[0]
+
+
+@allocating_kernel
+def _stack_like(x: Stack, wanted: bool, nothing: Stack) -> Stack:
+    return zero_stack(x.shape[0], x.shape[1], x.shape[2]) if wanted else nothing
+
+
+@allocating_kernel
+def _new_gradients(given: Batch, flags: Integers) -> Batch:
+    """Zeros for those that are wanted, and for u0. The others have no entries."""
+    wanted = _blank_wanted()
+    fill(wanted, flags)
+    nothing = zero_stack(1, 1, 0)
+    bars = _blank_batch()
+    bars.A = _rows_like(given.A, wanted.A, nothing)
+    bars.M = _rows_like(given.M, wanted.M, nothing)
+    bars.B = _rows_like(given.B, wanted.B, nothing)
+    bars.parameters = _rows_like(given.parameters, wanted.parameters, nothing)
+    bars.data = _rows_like(given.data, wanted.data, nothing)
+    bars.u0 = _rows_like(given.u0, True, nothing)
+    bars.times = _rows_like(given.times, wanted.times, nothing)
+    bars.noise = _stack_like(given.noise, wanted.noise, nothing)
+    bars.schedule = _stack_like(given.schedule, wanted.schedule, nothing)
+    bars.amounts = _stack_like(given.amounts, wanted.amounts, nothing)
+    bars.states = _stack_like(given.states, wanted.states, nothing)
+    return bars
+
+
+@kernel
+def _spoil_gradients(bars: Member) -> None:
+    for vector in bars.A, bars.M, bars.B, bars.parameters, bars.data, bars.u0, bars.times:
+        _spoil(vector)
+    for matrix in bars.noise, bars.schedule, bars.amounts, bars.states:
+        _spoil(flat(matrix))
+
+
+@kernel
+def _pull_member_back(adjoint: Adjoint) -> int:
+    return march_pullback(adjoint) if _takes_steps(adjoint.run) else treat_states_pullback(adjoint)
 
 
 @allocating_kernel
 def backward(
-    run: Run,
-    routines: Integers,
-    timed: bool,
-    out_bar: Stack,
-    A: Matrix,
-    M: Matrix,
-    B: Matrix,
-    parameters: Matrix,
-    data: Matrix,
-    u0: Matrix,
-    times: Matrix,
-    noise: Stack,
-    schedule: Stack,
-    amounts: Stack,
-) -> None:
-    """Add the gradients to the arrays from A on. All but u0's may be left empty."""
-    if len(out_bar) == 0:
-        return
-    run.bars = Batch(A, M, B, parameters, data, u0, times, noise, schedule, amounts)
-    run.system.routines, run.system.timed = routines, timed
-    if run.system.index:
-        run.algebra.routines = algebra_routines(run.system)
-    for b in range(len(out_bar) - 1, -1, -1):
-        select(run, b)
-        if run.ends[b] == 0 or not march_pullback(run, out_bar[b]):
-            for rows in (A, M, B, parameters, data, u0, times):
-                _spoil(rows[b % len(rows)])
-            for stack in (noise, schedule, amounts):
-                _spoil(flat(stack[b % len(stack)]))
+    table: Integers, arrays: Arrays, run: Run, wanted: Integers, moves_nodes: bool, out_bar: Stack
+) -> Gradients:
+    """The gradients of the inputs that `wanted` flags, with NaN for a member that fails."""
+    bars = _new_gradients(Batch(*arrays), wanted)
+    if len(out_bar):
+        load_routines(run, table)
+        adjoint = new_adjoint(run, moves_nodes)
+        for b in range(len(out_bar) - 1, -1, -1):
+            select(run, b)
+            turn_to(adjoint.bars, bars, b)
+            start_adjoint(adjoint, out_bar[b])
+            if not run.tape.ends[b] or _pull_member_back(adjoint) != OK:
+                _spoil_gradients(adjoint.bars)
+    return as_tuple(bars)[c.FIRST_REAL :]
+
+
+@allocating_kernel
+def prepare_run(table: Integers, arrays: Arrays) -> Run:
+    """A run of one member, for `resume` and `multipliers`."""
+    run = assemble(table, Batch(*arrays), 1)
+    select(run, 0)
+    return run
 
 
 @allocating_kernel
 def resume(run: Run, afresh: bool, noise: Matrix, first: int, out: Matrix, outcome: Vector) -> None:
-    """One stretch of a path, of a run that `forward` has only assembled.
-
-    `noise` belongs to the steps from `first` on.
-    """
-    select(run, 0)
-    run.noise, run.noise_from, run.out, status = noise, first, out, OK
-    if afresh:
-        run.tries = 0
-        status = begin(run)
-    _report(run, advance(run) if status == OK else status, outcome)
+    """One stretch of a path. `noise` belongs to the steps from `first` on."""
+    run.noise.rows = noise
+    run.noise.first_step = first
+    _write_to(run, out)
+    _report(run, advance(run, afresh), outcome)
 
 
 @allocating_kernel
-def log_of(run: Run, b: int) -> Matrix:
-    return run.tape.log[run.starts[b] : run.ends[b]]
+def log_of(run: Run, b: int) -> Log:
+    return run.tape.log[run.tape.starts[b] : run.tape.ends[b]]
 
 
 @allocating_kernel
 def multipliers(run: Run, times: Vector, u: Matrix, out: Matrix) -> None:
-    """The λ that belongs to each state. At a kink of g, it has the slope that led there."""
-    select(run, 0)
-    system, tape, n = run.system, run.tape, u.shape[1]
+    """The λ that belongs to each state, or NaN."""
     for j in range(times.size):
-        t = times[j] - system.t0
-        nudge = ulps(run, t) + 1e-12 * (abs(t) + system.typical_step)
-        t = t - nudge if t > nudge else t + nudge
-        tape.row, tape.entries = 0, 0
-        assign(1.0, u[j], tape.states[0])
-        clear(system.captured.modes)
-        if (
-            t != t
-            or settle_modes(run, t) != OK
-            or rate(system, run.algebra, t, u[j], run.vectors[1])
-        ):
-            _spoil(run.vectors[1])
-        assign(1.0, run.vectors[1][n:], out[j])
+        if math.isnan(times[j]):
+            _spoil(out[j])
+        else:
+            find_multiplier(run, times[j] - run.problem.t0, u[j], out[j])

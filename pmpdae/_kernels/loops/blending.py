@@ -5,117 +5,150 @@ each would make the cost quadratic. So the step is taken twice: the first time f
 it that each switch spends beyond its threshold, and the second blends the branches by that share.
 """
 
-from pmpdae._kernels.contract import FIELD, STEP, STEP_PULLBACK
+from pmpdae._kernels.linear.memory import zero_rows, zeros
 from pmpdae._kernels.linear.vectors import add, assign, clear
-from pmpdae._kernels.linking import Matrix, Vector, flat, kernel
-from pmpdae._kernels.loops.calls import (
-    FIRST_BAR,
-    FIRST_PASS,
-    repeat_step,
-    scheme_pullback,
-    scheme_step,
-)
+from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, inline_kernel, kernel
+from pmpdae._kernels.loops.integrator import repeat_step, scheme_pullback, scheme_step
 from pmpdae._kernels.loops.run import Run
+from pmpdae._kernels.loops.switches import Blend, own_mode
+from pmpdae._kernels.method import Timing, credit_time, error_norm
+from pmpdae._kernels.problem import evaluate, pull
 from pmpdae._kernels.status import OK
-from pmpdae._kernels.system import error_norm, evaluate, pull
+
+SAME_SHARE = 1e-9  # two shares of a step that differ by less are one crossing
+UNDERFLOW = 1e-300
+# The gradient of a blend has order 1. Its relative error is held to this power of rtol, since
+# holding it to rtol would take a step for each crossing.
+GRADIENT_POWER = 0.4
+
+
+@inline_kernel
+def _crosses(blend: Blend, j: int) -> bool:
+    return blend.after[j] < 0 <= blend.before[j]
 
 
 @kernel
-def _blend(run: Run, t: float, tau: float, U: Vector, V: Vector) -> bool:
-    """Give the field's modes their mean over the step. Rows 0 to 2 keep what that came from."""
-    field, system, count, found = run.field, run.system, run.field.count, False
-    before, after, old = field.margins[0], field.margins[1], field.margins[2][:count]
-    modes = system.captured.modes[field.first :][:count]
-    evaluate(system, FIELD, t, U, before)
-    evaluate(system, FIELD, t + tau, V, after)
-    assign(1.0, modes, old)
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            i, found = j % count, True
-            modes[i] += (after[2 * count + i] - old[i]) * after[j] / (after[j] - before[j])
+def _blend_modes(run: Run, t: float, tau: float, U: Vector, V: Vector) -> bool:
+    """Give the field's modes their mean over the step from U to V. Returns whether any crossed."""
+    field = run.switches.field
+    blend = run.switches.blend
+    evaluate(run.problem, field.cell, t, U, blend.before)
+    evaluate(run.problem, field.cell, t + tau, V, blend.after)
+    assign(1.0, field.modes, blend.held_modes)
+    found = False
+    for j in range(2 * field.count):
+        if _crosses(blend, j):
+            i = j % field.count
+            share_beyond = blend.after[j] / (blend.after[j] - blend.before[j])
+            field.modes[i] += share_beyond * (own_mode(field, blend.after, i) - blend.held_modes[i])
+            found = True
     return found
 
 
-@kernel
-def _unblend(run: Run) -> None:
-    field = run.field
-    assign(1.0, field.margins[2][: field.count], run.system.captured.modes[field.first :])
+@inline_kernel
+def _restore_modes(run: Run) -> None:
+    assign(1.0, run.switches.blend.held_modes, run.switches.field.modes)
 
 
 @kernel
-def _doubt(run: Run, end: float, U: Vector, V: Vector, stage: Vector) -> float:
+def _any_state_crosses_twice(run: Run) -> bool:
+    """Switch i of a field belongs to state i modulo n."""
+    n = run.problem.n
+    modes = run.switches.field.modes
+    held = run.switches.blend.held_modes
+    for i in range(n, modes.size):
+        for j in range(i % n, i, n):
+            one = abs(modes[i] - held[i])
+            other = abs(modes[j] - held[j])
+            if min(one, other, abs(one - other)) > SAME_SHARE:
+                return True
+    return False
+
+
+@kernel
+def _relative_error(run: Run, end: float, U: Vector, V: Vector, stage: Vector) -> float:
     """The share of a blend's effect that may be wrong. It is right for a straight path that
     crosses one threshold, and is not driven back over it."""
-    field, system, count, n = run.field, run.system, run.field.count, U.size
-    before, after = field.margins[0], field.margins[1]
-    old, final = field.margins[2], field.margins[3]
-    c, modes, bend, move = system.plan.inner[1], system.captured.modes[field.first :], 0.0, 1e-300
-    for k in range(n):
-        bend, move = bend + abs(stage[k] - (1 - c) * U[k] - c * V[k]), move + abs(V[k] - U[k])
-    for i in range(n, count):
-        for j in range(i % n, i, n):
-            one, other = abs(modes[i] - old[i]), abs(modes[j] - old[j])
-            if min(one, other, abs(one - other)) > 1e-9:
-                return 1.0
-    doubt = 4 * bend / move
-    _unblend(run)
-    evaluate(system, FIELD, end, V, final)
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            doubt = max(doubt, final[j] / (before[j] - after[j]))
-    return min(doubt, 1.0)
+    if _any_state_crosses_twice(run):
+        return 1.0
+    c = run.integrator.traits.second_inner
+    bend = 0.0
+    move = UNDERFLOW
+    for k in range(U.size):
+        bend += abs(stage[k] - (1 - c) * U[k] - c * V[k])
+        move += abs(V[k] - U[k])
+    error = 4 * bend / move  # a parabola's change of slope, from its sag
+
+    field = run.switches.field
+    blend = run.switches.blend
+    _restore_modes(run)
+    evaluate(run.problem, field.cell, end, V, blend.final)
+    for j in range(2 * field.count):
+        if _crosses(blend, j):
+            error = max(error, blend.final[j] / (blend.before[j] - blend.after[j]))
+    return min(error, 1.0)
 
 
 @kernel
-def blended_step(
-    run: Run, t: float, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix
-) -> int:
-    system, first = run.system, run.vectors[FIRST_PASS]
-    assign(1.0, V, first)
-    run.blended = _blend(run, t, tau, U, V)
-    if not run.blended:
+def blend_step(run: Run, tau: float, U: Vector, e: Vector, V: Vector, record: Matrix) -> int:
+    """After the first pass, which led to V."""
+    step = run.step
+    blend = run.switches.blend
+    integrator = run.integrator
+    blend.is_used = _blend_modes(run, step.t, tau, U, V)
+    if not blend.is_used:
         return OK
-    status = scheme_step(system.routines[STEP], system, t, tau, U, e, V, record)
-    if system.rtol and status == OK:
-        doubt = _doubt(run, t + tau, U, V, record[1])
-        add(-1.0, V, first)
-        # The gradient errs by the doubt itself, however few of the states have crossed.
-        effect = error_norm(system, first, U, V)
-        spread = min(doubt / system.rtol**0.4, effect) ** system.plan.error_order
-        system.error = max(system.error, doubt * effect, spread)
-    _unblend(run)
+    assign(1.0, V, blend.first_pass)
+    status, step.error = scheme_step(integrator, step.t, tau, U, e, V, record)
+    if run.is_adaptive and status == OK:
+        relative = _relative_error(run, step.t + tau, U, V, record[1])
+        add(-1.0, V, blend.first_pass)
+        effect = error_norm(integrator.tolerance, blend.first_pass, U, V)
+        # The gradient errs by the relative error itself, however few of the states have crossed.
+        of_gradient = min(relative / integrator.tolerance.rtol**GRADIENT_POWER, effect)
+        step.error = max(step.error, relative * effect, of_gradient**integrator.traits.error_order)
+    _restore_modes(run)
     return status
 
 
-@kernel
+@allocating_kernel
 def blended_pullback(
-    run: Run, t: float, tau: float, U: Vector, e: Vector, record: Matrix, bar: Vector, e_bar: Vector
+    run: Run, timing: Timing, t: float, tau: float, U: Vector, e: Vector, bar: Vector, e_bar: Vector
 ) -> int:
-    """`record` is room for two."""
-    system, field, count, rows = run.system, run.field, run.field.count, len(record) // 2
-    cell = system.routines[STEP_PULLBACK]
-    V, V_bar = run.vectors[FIRST_PASS][: U.size], run.vectors[FIRST_BAR][: U.size]
-    before, after, old = field.margins[0], field.margins[1], field.margins[2]
-    before_bar, after_bar, modes_bar = field.margins[3], field.margins[4], system.captured.modes_bar
-    status = repeat_step(run, t, tau, U, e, record[:rows])
-    assign(1.0, V, V_bar)
+    problem = run.problem
+    integrator = run.integrator
+    field = run.switches.field
+    blend = run.switches.blend
+    first_record = zero_rows(integrator.traits.record_rows, problem.n + problem.m)
+    second_record = zero_rows(integrator.traits.record_rows, problem.n + problem.m)
+    modes_bar = problem.captured.modes_bar[field.first :]
+
+    status = repeat_step(integrator, t, tau, U, e, blend.first_pass, first_record)
+    if status != OK:
+        return status
+    _blend_modes(run, t, tau, U, blend.first_pass)
     clear(modes_bar)
-    _blend(run, t, tau, U, V)
-    status = max(status, repeat_step(run, t, tau, U, e, record[rows:]))
-    status = max(status, scheme_pullback(cell, system, t, tau, U, e, record[rows:], bar, e_bar))
-    _unblend(run)
-    clear(flat(field.margins[3:5]))
-    for j in range(2 * count):
-        if after[j] < 0 <= before[j]:
-            i = j % count
-            weight = modes_bar[field.first + i] * (after[2 * count + i] - old[i])
-            weight /= (after[j] - before[j]) ** 2
-            before_bar[j], after_bar[j] = weight * after[j], -weight * before[j]
-    assign(1.0, V_bar, V)
-    clear(V_bar)
-    end_bar = pull(system, FIELD + 1, t + tau, V, after_bar, V_bar)
-    start_bar = pull(system, FIELD + 1, t, U, before_bar, bar)
-    system.t_bar, system.tau_bar = system.t_bar + start_bar + end_bar, system.tau_bar + end_bar
-    status = max(status, scheme_pullback(cell, system, t, tau, U, e, record[:rows], V_bar, e_bar))
-    add(1.0, V_bar, bar)
+    status = repeat_step(integrator, t, tau, U, e, run.switches.state, second_record)
+    if status == OK:
+        status = scheme_pullback(integrator, timing, t, tau, U, e, second_record, bar, e_bar)
+    _restore_modes(run)
+    if status != OK:
+        return status
+
+    before_bar = zeros(3 * field.count)
+    after_bar = zeros(3 * field.count)
+    for j in range(2 * field.count):
+        if _crosses(blend, j):
+            i = j % field.count
+            share_bar = modes_bar[i] * (own_mode(field, blend.after, i) - blend.held_modes[i])
+            weight = share_bar / (blend.after[j] - blend.before[j]) ** 2
+            before_bar[j] = weight * blend.after[j]
+            after_bar[j] = -weight * blend.before[j]
+
+    cell = problem.routines.field_pullback
+    first_bar = zeros(problem.n)
+    credit_time(timing, 1.0, pull(problem, cell, t + tau, blend.first_pass, after_bar, first_bar))
+    credit_time(timing, 0.0, pull(problem, cell, t, U, before_bar, bar))
+    status = scheme_pullback(integrator, timing, t, tau, U, e, first_record, first_bar, e_bar)
+    add(1.0, first_bar, bar)
     return status

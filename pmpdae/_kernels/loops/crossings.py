@@ -3,195 +3,235 @@
 While the modes are held, f and g are smooth, and so are the margins by which each switch keeps
 its mode. Those on time alone are searched before the step is taken. Those on the state are
 searched on a sketch of the step, and the crossing is then located by taking it again, shorter.
+Times are given as spans from the step's start.
 """
 
 import math
 
-from pmpdae._kernels.contract import CLOCKS
-from pmpdae._kernels.linear.vectors import assign
+from pmpdae._kernels.linear.vectors import assign, largest
 from pmpdae._kernels.linking import Vector, kernel
-from pmpdae._kernels.loops.control import cut
-from pmpdae._kernels.loops.run import Run, Watch, state_rounding, ulps
+from pmpdae._kernels.loops.roots import Bracket, is_crossed, is_open, narrow, open_bracket
+from pmpdae._kernels.loops.run import Run
+from pmpdae._kernels.loops.step import BY_CLOCK, BY_LEVEL, cause_of, cut
 from pmpdae._kernels.loops.stepping import sketch, take_step
-from pmpdae._kernels.loops.tape import BY_CLOCK, BY_LEVEL
+from pmpdae._kernels.loops.switches import Watch
+from pmpdae._kernels.problem import EPSILON, evaluate, time_rounding
 from pmpdae._kernels.status import OK
-from pmpdae._kernels.system import evaluate
 
-# The rows of a watch's margins. LOWEST is what a margin may fall to before it counts as crossed.
-START, LEFT, RIGHT, MIDDLE, DROPPED, LOWEST = range(6)
+# The scan.
 GOLDEN = 0.381966  # where a span is probed: no period divides it
 MOST_PROBES = 2000
+SHORTEST_PROBE = 1e-7  # of the whole span, besides a few roundings of the time
+ROUNDINGS = 8
+STRAIGHT = 1e-7  # a margin that sags by less than this share of its size is a line
+RESOLVED = 0.02  # and one that sags by less than this is a parabola
+CURVED_GROWTH = 2.0  # of the next span, after parabolas
+STRAIGHT_GROWTH = 100.0  # and after lines
+
+# A crossing that the sketch shows, and the scheme does not, is sought so much further on.
+LEAST_ADVANCE = 0.05  # of the step
+ADVANCE = 0.3  # of the span so far
+HALVINGS = 12  # of a failed step, in search of a crossing before the failure
+
+# The precision of a crossing, as a share of the step.
+FINEST_PRECISION = 1e-11
+PRECISION_PER_RTOL = 1e-4
+
+GRAZING = 1e-9  # a relative dip that counts as none
+PINNED_ROUNDING = 16 * EPSILON
+GRID_CLOCK_SLACK = 1e-9  # of a grid's step: a switch so near to a node belongs to it
+UNDERFLOW = 1e-300
 
 
 @kernel
-def is_crossed(watch: Watch, margins: Vector) -> bool:
-    lowest = watch.margins[LOWEST]
-    for j in range(2 * watch.count):
-        if margins[j] < lowest[j]:
-            return True
-    return False
+def state_rounding(run: Run) -> float:
+    """By this much a state that a constraint pins may flicker, without crossing anything."""
+    if run.problem.is_plain:
+        return 0.0
+    return PINNED_ROUNDING * largest(run.tape.states[run.tape.row])
 
 
 @kernel
-def _sketched(run: Run, watch: Watch, span: float, out: Vector) -> None:
-    u = run.vectors[0]
-    if watch.routine != CLOCKS:
-        sketch(run, span / run.tau, u)
-    evaluate(run.system, watch.routine, run.t + span, u, out)
+def _sketch_margins(run: Run, watch: Watch, span: float, out: Vector) -> None:
+    u = run.switches.state
+    if not watch.follows_time:
+        sketch(run, span / run.step.tau, u)
+    evaluate(run.problem, watch.cell, run.step.t + span, u, out)
 
 
 @kernel
-def _roughness(watch: Watch) -> float:
+def _step_to_margins(run: Run, span: float, out: Vector) -> int:
+    """The margins of the levels after a step of this length, which is left on the tape."""
+    tape = run.tape
+    status = take_step(run, tape.row, span, out[:0])
+    cell = run.switches.levels.cell
+    evaluate(run.problem, cell, run.step.t + span, tape.states[tape.row + 1], out)
+    return status
+
+
+@kernel
+def _roughness(bracket: Bracket) -> float:
     """Above 1 if a margin bends too much to be sure that it has no dip between its three values."""
-    margins, worst = watch.margins, 0.0
-    for j in range(2 * watch.count):
-        left, middle, right = margins[LEFT, j], margins[MIDDLE, j], margins[RIGHT, j]
-        sag, size = left + GOLDEN * (right - left) - middle, abs(left) + abs(middle) + abs(right)
-        if abs(sag) > 1e-7 * size:
-            worst = max(worst, abs(sag) / (0.02 * size))
-            bend = 2 * sag / (GOLDEN * (1 - GOLDEN))  # of the parabola, doubled for safety
-            fall = bend - (right - left)
-            if right >= 0 and 0 < fall < 2 * bend and fall * fall > 4 * bend * (left + 1e-9 * size):
-                worst = max(worst, 2.0)
+    worst = 0.0
+    for j in range(bracket.floors.size):
+        left = bracket.left[j]
+        middle = bracket.trial[j]
+        right = bracket.right[j]
+        sag = left + GOLDEN * (right - left) - middle
+        size = abs(left) + abs(middle) + abs(right)
+        if not abs(sag) > STRAIGHT * size:
+            continue
+        worst = max(worst, abs(sag) / (RESOLVED * size))
+
+        # The parabola left − fall x + bend x², with its bend doubled for safety.
+        bend = 2 * sag / (GOLDEN * (1 - GOLDEN))
+        fall = bend - (right - left)
+        has_minimum_inside = 0 < fall < 2 * bend
+        if right >= 0 and has_minimum_inside and fall * fall > 4 * bend * (left + GRAZING * size):
+            return math.inf
     return worst
 
 
 @kernel
 def _scan(run: Run, watch: Watch, a: float, b: float) -> float:
-    """A span from t at which a switch has crossed, with no crossing missed before it, or 0.
+    """A span at which a switch has crossed, with no crossing missed before it, or 0.
 
-    It advances by spans over which the margins are resolved, and leaves those there in RIGHT.
+    It advances by spans over which the margins are resolved, and leaves those at the span that it
+    returns at the right of the bracket.
     """
-    margins, shortest = watch.margins, 1e-7 * (b - a) + 8 * ulps(run, run.t + b)
-    assign(1.0, margins[START], margins[LEFT])
+    bracket = watch.bracket
+    shortest = SHORTEST_PROBE * (b - a) + ROUNDINGS * time_rounding(run.problem, run.step.t + b)
+    assign(1.0, watch.margins, bracket.left)
     for probe in range(MOST_PROBES + 1):
-        span = min(max(watch.reach, shortest), b - a) if probe < MOST_PROBES else b - a
-        _sketched(run, watch, a + GOLDEN * span, margins[MIDDLE])
-        _sketched(run, watch, a + span, margins[RIGHT])
-        roughness = _roughness(watch) if span > shortest and probe < MOST_PROBES else 1.0
+        is_last = probe == MOST_PROBES
+        span = b - a if is_last else min(max(watch.smooth_span, shortest), b - a)
+        _sketch_margins(run, watch, a + GOLDEN * span, bracket.trial)
+        _sketch_margins(run, watch, a + span, bracket.right)
+        roughness = 1.0 if is_last or span <= shortest else _roughness(bracket)
         if roughness > 1:
-            watch.reach = GOLDEN * span
+            watch.smooth_span = GOLDEN * span
             continue
-        watch.reach = max(watch.reach, span * (2.0 if roughness else 100.0))
-        if is_crossed(watch, margins[MIDDLE]):
-            assign(1.0, margins[MIDDLE], margins[RIGHT])
+        growth = CURVED_GROWTH if roughness else STRAIGHT_GROWTH
+        watch.smooth_span = max(watch.smooth_span, growth * span)
+
+        if is_crossed(bracket, bracket.trial):
+            assign(1.0, bracket.trial, bracket.right)
             return a + GOLDEN * span
-        if is_crossed(watch, margins[RIGHT]):
-            return b if span == b - a else a + span
-        if span == b - a:
+        reaches_end = span == b - a
+        if is_crossed(bracket, bracket.right):
+            return b if reaches_end else a + span
+        if reaches_end:
             break
         a += span
-        assign(1.0, margins[RIGHT], margins[LEFT])
+        assign(1.0, bracket.right, bracket.left)
     return 0.0
-
-
-@kernel
-def _exact(run: Run, watch: Watch, span: float, out: Vector) -> int:
-    tape, status = run.tape, OK
-    if watch.routine == CLOCKS:
-        evaluate(run.system, CLOCKS, run.t + span, run.vectors[0], out)
-    else:
-        status = take_step(run, tape.row, run.t, span, out[:0])
-        evaluate(run.system, watch.routine, run.t + span, tape.states[tape.row + 1], out)
-    return status
-
-
-@kernel
-def _locate(run: Run, watch: Watch, a: float, b: float, precision: float) -> int:
-    """Cut the step just past the first crossing between the spans a and b, where RIGHT is.
-
-    By secants through the last two points, and by halving where those stray or stall.
-    """
-    margins, lowest, dropped, taken, first = watch.margins, watch.margins[LOWEST], a, b, 0
-    left, right, side = margins[LEFT], margins[RIGHT], RIGHT
-    assign(1.0, margins[START], left)
-    assign(1.0, left, margins[DROPPED])
-    for iteration in range(200):
-        root = b
-        for j in range(2 * watch.count):
-            if right[j] < lowest[j]:
-                own = b - (b - a) * (lowest[j] - right[j]) / (left[j] - right[j])
-                root, first = (own, j) if own <= root else (root, first)
-        latest, near, far = b if side == RIGHT else a, margins[side, first], margins[DROPPED, first]
-        guess = latest - (near - lowest[first]) * (latest - dropped) / (near - far)
-        if b - a <= precision or (b - root <= precision and abs(guess - root) <= 10 * precision):
-            break
-        guess = guess + 0.3 * precision if a - precision < guess < b else root + 0.3 * precision
-        if (
-            not a < guess < b
-            or (iteration > 5 and iteration % 2)
-            or (iteration and guess < a + precision)
-        ):
-            guess = 0.5 * (a + b)
-        taken = guess
-        status = _exact(run, watch, guess, margins[MIDDLE])
-        if status != OK:
-            return status
-        dropped = latest
-        assign(1.0, margins[side], margins[DROPPED])
-        side = RIGHT if is_crossed(watch, margins[MIDDLE]) else LEFT
-        a, b = (a, guess) if side == RIGHT else (guess, b)
-        assign(1.0, margins[MIDDLE], margins[side])
-    if watch.routine == CLOCKS:
-        cut(run, run.t + b, 4 * first + BY_CLOCK)
-        return OK
-    if b < run.tau:
-        cut(run, run.t + b, 4 * first + BY_LEVEL)
-        run.tau, run.parts = b, 1
-    run.crossed, run.precision = True, precision
-    return OK if taken == b else take_step(run, run.tape.row, run.t, b, left[:0])
 
 
 @kernel
 def clock_slack(run: Run) -> float:
     """A switch so near to a node belongs to it."""
-    return ulps(run, run.t) + (1e-300 if run.system.rtol else 1e-9 * run.nominal)
+    share = UNDERFLOW if run.is_adaptive else GRID_CLOCK_SLACK * run.step.nominal
+    return time_rounding(run.problem, run.step.t) + share
 
 
 @kernel
 def cut_at_clock(run: Run) -> None:
-    """START holds the margins just after t."""
-    first = clock_slack(run)
-    last = run.tau - first - (ulps(run, run.end) if run.system.rtol else 0.0)
-    found = _scan(run, run.clocks, first, last) if last > first else 0.0
-    if found:
-        _locate(run, run.clocks, first, found, 0.5 * ulps(run, run.t + found))
+    """Shorten the proposed step to just past the first switch on time in it."""
+    step = run.step
+    watch = run.switches.clocks
+    bracket = watch.bracket
+    first = clock_slack(run)  # the watch holds the margins there
+    last = step.tau - first
+    if run.is_adaptive:
+        last -= time_rounding(run.problem, step.end)
+    found = _scan(run, watch, first, last) if last > first else 0.0
+    if not found:
+        return
+
+    precision = 0.5 * time_rounding(run.problem, step.t + found)
+    assign(1.0, watch.margins, bracket.left)
+    open_bracket(bracket, first, found)
+    while is_open(bracket, precision):
+        _sketch_margins(run, watch, bracket.point, bracket.trial)
+        narrow(bracket)
+    cut(step, step.t + bracket.b, cause_of(BY_CLOCK, bracket.first))
+
+
+@kernel
+def _crossing_before_failure(run: Run) -> float:
+    """A step may have failed only by keeping its modes for too long. Returns a span, or 0."""
+    bracket = run.switches.levels.bracket
+    good = 0.0
+    bad = run.step.tau
+    for _ in range(HALVINGS):
+        middle = 0.5 * (good + bad)
+        if _step_to_margins(run, middle, bracket.right) != OK or math.isnan(bracket.right[0]):
+            bad = middle
+        elif is_crossed(bracket, bracket.right):
+            return middle
+        else:
+            good = middle
+    return 0.0
+
+
+@kernel
+def _confirmed_crossing(run: Run) -> tuple[int, float]:
+    """A status, and a span or 0. A sketch only suggests a crossing: the scheme must show it."""
+    tau = run.step.tau
+    bracket = run.switches.levels.bracket
+    span = _scan(run, run.switches.levels, 0.0, tau)
+    if span == 0 or span == tau:
+        return OK, span
+    while True:
+        status = _step_to_margins(run, span, bracket.right)
+        if status != OK:
+            return status, 0.0
+        if is_crossed(bracket, bracket.right):
+            return OK, span
+        if span == tau:
+            return OK, 0.0
+        span = min(tau, span + max(LEAST_ADVANCE * tau, ADVANCE * span))
+
+
+@kernel
+def _locate_level(run: Run, found: float) -> int:
+    """Cut the step just past the first crossing before `found`, to which it was last taken."""
+    step = run.step
+    switches = run.switches
+    bracket = switches.levels.bracket
+    share = max(FINEST_PRECISION, PRECISION_PER_RTOL * run.integrator.tolerance.rtol)
+    precision = share * step.tau + 0.5 * time_rounding(run.problem, step.end)
+    assign(1.0, switches.levels.margins, bracket.left)
+    open_bracket(bracket, 0.0, found)
+    while is_open(bracket, precision):
+        status = _step_to_margins(run, bracket.point, bracket.trial)
+        if status != OK:
+            return status
+        narrow(bracket)
+
+    if bracket.b < step.tau:
+        cut(step, step.t + bracket.b, cause_of(BY_LEVEL, bracket.first))
+        step.tau = bracket.b
+        step.parts = 1
+    switches.has_crossed = True
+    switches.precision = precision
+    if bracket.right_is_latest:
+        return OK
+    return take_step(run, run.tape.row, bracket.b, bracket.left[:0])
 
 
 @kernel
 def cut_at_level(run: Run, status: int) -> int:
     """Shorten the step that was just taken, with this status, to the first crossing in it."""
-    watch, tape, system = run.levels, run.tape, run.system
-    margins, found = watch.margins, 0.0
-    evaluate(system, watch.routine, run.t, tape.states[tape.row], margins[START])
-    noise = state_rounding(run)
-    for j in range(2 * watch.count):  # a state that has just bounced starts a rounding beyond
-        margins[LOWEST, j] = (1 + 1e-9) * min(margins[START, j], 0.0) - noise
+    watch = run.switches.levels
+    floors = watch.bracket.floors
+    evaluate(run.problem, watch.cell, run.step.t, run.tape.states[run.tape.row], watch.margins)
+    rounding = state_rounding(run)
+    for j in range(floors.size):  # a state that has just bounced starts a rounding beyond
+        floors[j] = (1 + GRAZING) * min(watch.margins[j], 0.0) - rounding
 
-    if status != OK:  # it may have failed only by keeping its modes for too long
-        good, bad = 0.0, run.tau
-        for _ in range(12):
-            middle = 0.5 * (good + bad)
-            if _exact(run, watch, middle, margins[RIGHT]) != OK or math.isnan(margins[RIGHT, 0]):
-                bad = middle
-            elif is_crossed(watch, margins[RIGHT]):
-                found = middle
-                break
-            else:
-                good = middle
-        if not found:
-            return status
+    if status == OK:
+        status, found = _confirmed_crossing(run)
     else:
-        found = _scan(run, watch, 0.0, run.tau)
-        # A sketch only suggests a crossing: the scheme itself must show it.
-        while 0 < found < run.tau:
-            status = _exact(run, watch, found, margins[RIGHT])
-            if status != OK or is_crossed(watch, margins[RIGHT]):
-                break
-            found = min(run.tau, found + max(0.05 * run.tau, 0.3 * found))
-            if found == run.tau:
-                status = _exact(run, watch, found, margins[RIGHT])
-        if status != OK or not (found and is_crossed(watch, margins[RIGHT])):
-            return status
-    precision = run.tau * max(1e-11, 1e-4 * system.rtol) + 0.5 * ulps(run, run.end)
-    return _locate(run, watch, 0.0, found, precision)
+        found = _crossing_before_failure(run)
+    return _locate_level(run, found) if found else status

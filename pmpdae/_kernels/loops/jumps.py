@@ -2,118 +2,173 @@
 
 import math
 
-from pmpdae._kernels.contract import CLOCKS, EVENT_NUMBER, G_JUMPS, LEVELS, RESETS
+from pmpdae._kernels.contract import EVENT_NUMBER, FALLING, RISING
 from pmpdae._kernels.linear.vectors import add, assign, norm
 from pmpdae._kernels.linking import inline_kernel, kernel
-from pmpdae._kernels.loops.crossings import LOWEST, MIDDLE, RIGHT, START
-from pmpdae._kernels.loops.run import Run, Watch, pop, state_rounding
-from pmpdae._kernels.loops.stepping import forget
-from pmpdae._kernels.loops.tape import (
+from pmpdae._kernels.loops.crossings import state_rounding
+from pmpdae._kernels.loops.integrator import reset
+from pmpdae._kernels.loops.queue import pop
+from pmpdae._kernels.loops.run import Run
+from pmpdae._kernels.loops.step import (
     BY_CLOCK,
     BY_EVENT,
     BY_LEVEL,
-    CAUSE,
+    cause_of,
+    index_of,
+    is_caused,
+    is_due,
+)
+from pmpdae._kernels.loops.stepping import forget_steps
+from pmpdae._kernels.loops.switches import Watch, nearer_end, own_mode
+from pmpdae._kernels.loops.tape import (
     FLIPPED,
     JUMPED,
-    LENGTH,
     MARKED,
-    NOMINAL,
     PROJECTED,
     make_room,
+    next_row,
     note,
 )
-from pmpdae._kernels.nonlinear.consistent import make_consistent, rate
+from pmpdae._kernels.nonlinear.consistent import make_consistent
+from pmpdae._kernels.nonlinear.rates import rate
+from pmpdae._kernels.problem import evaluate
 from pmpdae._kernels.status import BLOW_UP, CHATTER, OK, OUTSIDE_TABLE, TIME_OUTSIDE_TABLE
-from pmpdae._kernels.system import evaluate
 
 MOST_ROUNDS = 64  # of switches and events that set each other off
 CHATTERING = 5  # crossings of one switch that follow each other in no time
 FIELD_CHATTERING = 12  # steps in a row that one switch of a field is blended in
+OFF_TABLE = -1  # in place of a count of changes
+
+# Times, in units of the precision of the last crossing.
+NO_TIME = 1e4
+LOOKS_AHEAD = 1e3, 1e6, 1e9  # ever further, until the change of a margin shows above rounding
 
 
 @inline_kernel
 def mark(run: Run, cause: int) -> None:
     """The present time is also that of `cause`, and moves with it from here on."""
-    if cause != run.cause:
-        k = note(run.tape, MARKED, run.tape.row, run.t, 0)
-        run.tape.log[k, CAUSE] = run.cause = cause
+    if cause != run.step.cause:
+        place = note(run.tape, MARKED, run.tape.row, run.step.t)
+        run.tape.log[place].cause = cause
+        run.step.cause = cause
 
 
 @kernel
-def _flip(run: Run, index: int, mode: float) -> None:
-    tape, modes = run.tape, run.system.captured.modes
-    k = note(tape, FLIPPED, tape.row, run.t, index)
-    tape.log[k, LENGTH], tape.log[k, NOMINAL], modes[index] = modes[index], mode, mode
+def _flip(run: Run, watch: Watch, i: int, mode: float) -> None:
+    place = note(run.tape, FLIPPED, run.tape.row, run.step.t)
+    entry = run.tape.log[place]
+    entry.switch = watch.first + i
+    entry.old_mode = watch.modes[i]
+    entry.new_mode = mode
+    watch.modes[i] = mode
 
 
 @kernel
-def _new_row(run: Run, kind: int, index: int) -> None:
-    """A copy of the state, for a jump to change."""
+def _update_margins(run: Run, watch: Watch, t: float) -> None:
+    evaluate(run.problem, watch.cell, t, run.tape.states[run.tape.row], watch.margins)
+
+
+@kernel
+def _copy_state(run: Run, kind: int) -> int:
+    """A new row, for a jump to change. Returns the place of its entry."""
     tape = run.tape
     make_room(tape, 0)
-    note(tape, kind, tape.row, run.t, index)
+    place = note(tape, kind, tape.row, run.step.t)
     assign(1.0, tape.states[tape.row], tape.states[tape.row + 1])
-    tape.row += 1
-    tape.nodes[tape.row, 0], tape.nodes[tape.row, 1], run.size = run.t, 0.0, math.inf
+    next_row(tape, run.step.t, False)
+    if not run.is_adaptive:
+        run.grid.size = math.inf
+    return place
 
 
 @kernel
 def project_state(run: Run) -> int:
-    if not (run.system.matrices.m or run.system.index):
+    if not (run.problem.m or run.problem.index):
         return OK
-    _new_row(run, PROJECTED, 0)
-    return make_consistent(run.system, run.algebra, run.t, run.tape.states[run.tape.row])
+    _copy_state(run, PROJECTED)
+    return make_consistent(run.constraints, run.step.t, run.tape.states[run.tape.row])
 
 
 @kernel
-def _fire(run: Run, index: int) -> int:
-    system, tape, given, b = run.system, run.tape, run.given, run.member
-    _new_row(run, JUMPED, index)
-    reset = RESETS + 2 * int(given.schedule[b % len(given.schedule), index, EVENT_NUMBER])
-    if system.routines[reset]:
-        evaluate(system, reset, run.t, tape.states[tape.row - 1], tape.states[tape.row])
+def _fire(run: Run, event: int) -> int:
+    """`event` is a row of the schedule."""
+    tape = run.tape
+    place = _copy_state(run, JUMPED)
+    tape.log[place].event = event
+    u = tape.states[tape.row]
+    cell = run.resets[2 * int(run.member.schedule[event, EVENT_NUMBER])]
+    if cell:
+        evaluate(run.problem, cell, run.step.t, tape.states[tape.row - 1], u)
     else:
-        add(1.0, given.amounts[b % len(given.amounts), index], tape.states[tape.row])
-    forget(system)
-    return project_state(run) if norm(tape.states[tape.row]) < math.inf else BLOW_UP
+        add(1.0, run.member.amounts[event], u)
+    forget_steps(run)
+    return project_state(run) if norm(u) < math.inf else BLOW_UP
 
 
 @kernel
-def settle(run: Run, watch: Watch, t: float, afresh: bool) -> int:
-    """Give each switch its own mode, outer ones after inner ones. Returns how many changed, or
-    −1 if one has left its table. START then holds their margins."""
-    margins, count, modes = watch.margins[START], watch.count, run.system.captured.modes
-    total, lost = 0, False
+def _settle(run: Run, watch: Watch, t: float, moves_node: bool) -> int:
+    """Give each switch its own mode at time t, outer ones after inner ones.
+
+    Returns how many changed, or OFF_TABLE. If it `moves_node`, they are the causes of its time.
+    """
+    changes = 0
+    is_off_table = False
     for depth in range(MOST_ROUNDS):
-        evaluate(run.system, watch.routine, t, run.tape.states[run.tape.row], margins)
-        before, lost = total, False
-        for i in range(count):
-            own = margins[2 * count + i]
-            if own != modes[watch.first + i]:
-                if not math.isfinite(own):
-                    lost = True
-                    continue
-                if watch.routine == CLOCKS and depth == 0 and not afresh:
-                    mark(run, 4 * (i if margins[i] < margins[count + i] else count + i) + BY_CLOCK)
-                _flip(run, watch.first + i, own)
-                total += 1
-        if total == before:
+        _update_margins(run, watch, t)
+        earlier_changes = changes
+        is_off_table = False
+        for i in range(watch.count):
+            own = own_mode(watch, watch.margins, i)
+            if not math.isfinite(own):
+                is_off_table = True
+            elif own != watch.modes[i]:
+                if moves_node and depth == 0:
+                    mark(run, cause_of(BY_CLOCK, nearer_end(watch, watch.margins, i)))
+                _flip(run, watch, i, own)
+                changes += 1
+        if changes == earlier_changes:
             break
-    return -1 if lost else total
+    return OFF_TABLE if is_off_table else changes
 
 
 @kernel
-def _trend(run: Run, side: int) -> float:
-    """How this margin of the levels is about to change, or 0 if that does not show."""
-    watch, u, velocity = run.levels, run.tape.states[run.tape.row], run.vectors[1]
-    ahead, change, delay = run.vectors[0][: u.size], 0.0, 1e3 * run.precision
-    rate(run.system, run.algebra, run.t, u, velocity)
-    while change == 0 and delay < 1e10 * run.precision:
-        assign(1.0, u, ahead)
-        add(delay, velocity[: u.size], ahead)
-        evaluate(run.system, LEVELS, run.t + delay, ahead, watch.margins[MIDDLE])
-        change, delay = watch.margins[MIDDLE, side] - watch.margins[START, side], 1e3 * delay
-    return change
+def settle_modes(run: Run, t: float) -> int:
+    """Give all switches the modes that the latest state has by itself, at time t."""
+    switches = run.switches
+    if switches.clocks.count and _settle(run, switches.clocks, t, False) == OFF_TABLE:
+        return TIME_OUTSIDE_TABLE
+    may_nest = switches.levels.count > 0 and switches.field.count > 0
+    for _ in range(2 if may_nest else 1):
+        if switches.field.count:
+            _settle(run, switches.field, t, False)
+        if switches.levels.count and _settle(run, switches.levels, t, False) == OFF_TABLE:
+            return OUTSIDE_TABLE
+    return OK
+
+
+@kernel
+def _trend(run: Run, j: int) -> float:
+    """How margin j of the levels is about to change, or 0 if that does not show."""
+    switches = run.switches
+    watch = switches.levels
+    u = run.tape.states[run.tape.row]
+    if rate(run.constraints, run.step.t, u, switches.velocity) != OK:
+        return 0.0
+    for distance in LOOKS_AHEAD:
+        delay = distance * switches.precision
+        assign(1.0, u, switches.state)
+        add(delay, switches.velocity[: u.size], switches.state)
+        evaluate(run.problem, watch.cell, run.step.t + delay, switches.state, watch.bracket.trial)
+        change = watch.bracket.trial[j] - watch.margins[j]
+        if change != 0:
+            return change
+    return 0.0
+
+
+@inline_kernel
+def _first_trigger(run: Run) -> int:
+    """The levels from this one on are those of events."""
+    return run.switches.levels.count - run.switches.directions.size
 
 
 @kernel
@@ -122,36 +177,64 @@ def look_ahead(run: Run, at_start: bool) -> None:
 
     One that has just fired and does not move waits where it came from, lest it sink through.
     """
-    watch, count = run.levels, run.levels.count
-    now, crossed = watch.margins[START], watch.margins[RIGHT]
-    for i in range(count - run.directions.size, count):
-        mode, own = run.system.captured.modes[watch.first + i], now[2 * count + i]
-        side, depth = i if mode else count + i, -min(crossed[i], crossed[count + i], 0.0)
-        if not (at_start or watch.last[i] == run.t):
+    watch = run.switches.levels
+    crossing = watch.bracket.right  # the margins at which the last step was cut
+    for i in range(_first_trigger(run), watch.count):
+        if not (at_start or watch.crossed_at[i] == run.step.t):
             continue
-        if abs(now[side]) <= 2 * depth:
-            trend = _trend(run, side)
-            still = own if at_start else 1.0 * (crossed[i] < crossed[count + i])
-            own = still if trend == 0 else mode if trend > 0 else 1 - mode
-        if own != mode and math.isfinite(own):
-            _flip(run, watch.first + i, own)
-            evaluate(run.system, LEVELS, run.t, run.tape.states[run.tape.row], now)
+        mode = watch.modes[i]
+        wanted = own_mode(watch, watch.margins, i)
+        threshold = i if mode else watch.count + i
+        crossed_end = nearer_end(watch, crossing, i)
+        overshoot = -min(crossing[crossed_end], 0.0)
+        if abs(watch.margins[threshold]) <= 2 * overshoot:
+            trend = _trend(run, threshold)
+            if trend != 0:
+                wanted = mode if trend > 0 else 1 - mode
+            elif not at_start:
+                wanted = 1.0 if crossed_end == i else 0.0
+        if wanted != mode and math.isfinite(wanted):
+            _flip(run, watch, i, wanted)
+            _update_margins(run, watch, run.step.t)
 
 
 @kernel
 def _cross(run: Run, i: int, mode: float) -> int:
     """Level i takes `mode`, and fires its event if it has one."""
-    watch = run.levels
+    switches = run.switches
+    watch = switches.levels
     if not math.isfinite(mode):
         return OUTSIDE_TABLE
-    quick = run.t - watch.last[i] <= 1e4 * run.precision
-    watch.streaks[i], watch.last[i] = watch.streaks[i] + 1 if quick else 0, run.t
+    is_quick = run.step.t - watch.crossed_at[i] <= NO_TIME * switches.precision
+    watch.streaks[i] = watch.streaks[i] + 1 if is_quick else 0
+    watch.crossed_at[i] = run.step.t
     if watch.streaks[i] >= CHATTERING:
         return CHATTER
-    _flip(run, watch.first + i, mode)
-    event = i - (watch.count - run.directions.size)
-    if event >= 0 and int(run.directions[event]) != (0 if mode else 2):
+    _flip(run, watch, i, mode)
+
+    event = i - _first_trigger(run)
+    opposite = FALLING if mode else RISING
+    if event >= 0 and switches.directions[event] != opposite:
         return _fire(run, event)
+    return OK
+
+
+@kernel
+def _follow_once(run: Run, row: int) -> int:
+    """Let the levels that are out of their modes cross, up to the first that fires an event."""
+    watch = run.switches.levels
+    tape = run.tape
+    present = tape.row
+    _update_margins(run, watch, run.step.t)
+    for i in range(watch.count):
+        own = own_mode(watch, watch.margins, i)
+        is_out = own != watch.modes[i] and watch.margins[nearer_end(watch, watch.margins, i)] < 0
+        has_just_crossed = watch.crossed_at[i] == run.step.t
+        waits = has_just_crossed and (present == row or i >= _first_trigger(run))
+        if is_out and not waits:
+            status = _cross(run, i, own)
+            if status != OK or tape.row != present:
+                return status
     return OK
 
 
@@ -159,83 +242,89 @@ def _cross(run: Run, i: int, mode: float) -> int:
 def _follow(run: Run, row: int) -> int:
     """Let the levels follow what has changed since the state was `row`. A jump may carry the state
     over another event's threshold, which fires it, but never over its own."""
-    watch, tape, count = run.levels, run.tape, run.levels.count
-    margins = watch.margins[START]
-    modes, plain = run.system.captured.modes, count - run.directions.size
-    for _ in range(MOST_ROUNDS if count else 0):
-        evaluate(run.system, LEVELS, run.t, tape.states[tape.row], margins)
-        entries, now = tape.entries, tape.row
-        for i in range(count):
-            own = margins[2 * count + i]
-            waits = watch.last[i] == run.t and (tape.row == row or i >= plain)
-            if (
-                own != modes[watch.first + i]
-                and min(margins[i], margins[count + i]) < 0
-                and not waits
-            ):
-                status = _cross(run, i, own)
-                if status != OK:
-                    return status
-                if tape.row != now:
-                    break
-        if tape.entries == entries:
-            if run.directions.size:
+    for _ in range(MOST_ROUNDS):
+        entries = run.tape.entries
+        status = _follow_once(run, row)
+        if status != OK:
+            return status
+        if run.tape.entries == entries:
+            if run.switches.directions.size:
                 look_ahead(run, False)
             return OK
-    return CHATTER if count else OK
+    return CHATTER
+
+
+@inline_kernel
+def constraints_may_jump(run: Run) -> bool:
+    """At a switch, and the state with them."""
+    return run.settings.g_jumps or run.problem.index > 0
 
 
 @kernel
 def _after_flips(run: Run, row: int) -> int:
-    forget(run.system)
-    status = project_state(run) if run.settings[G_JUMPS] or run.system.index else OK
-    return _follow(run, row) if status == OK and run.levels.count else status
+    forget_steps(run)
+    status = project_state(run) if constraints_may_jump(run) else OK
+    return _follow(run, row) if status == OK and run.switches.levels.count else status
+
+
+@kernel
+def _cross_margin(run: Run, j: int) -> int:
+    """If margin j was crossed where the step was cut."""
+    watch = run.switches.levels
+    margins = watch.bracket.right
+    if not margins[j] < watch.bracket.floors[j]:
+        return OK
+    mark(run, cause_of(BY_LEVEL, j))
+    i = j % watch.count
+    return _cross(run, i, own_mode(watch, margins, i))
 
 
 @kernel
 def cross_levels(run: Run) -> int:
     """Those that the step was cut at: its own cause first, and then any that tie with it."""
-    watch, row, status = run.levels, run.tape.row, OK
-    margins, count = watch.margins[RIGHT], watch.count
-    cause = run.cause // 4 if run.cause % 4 == BY_LEVEL and run.cause >= 0 else -1
-    for k in range(-1, 2 * count):
-        j = cause if k < 0 else k
-        if j >= 0 and k != cause and margins[j] < watch.margins[LOWEST, j] and status == OK:
-            mark(run, 4 * j + BY_LEVEL)
-            status = _cross(run, j % count, margins[2 * count + j % count])
+    row = run.tape.row
+    cause = run.step.cause
+    own = index_of(cause) if is_caused(cause, BY_LEVEL) else -1
+    status = _cross_margin(run, own) if own >= 0 else OK
+    for j in range(2 * run.switches.levels.count):
+        if status == OK and j != own:
+            status = _cross_margin(run, j)
     return _after_flips(run, row) if status == OK else status
 
 
 @kernel
 def turn_clocks(run: Run, t: float) -> int:
     """Give the switches on time their modes at t, which is the node's but for rounding."""
-    changed = settle(run, run.clocks, t, False)
-    if changed < 0:
+    changes = _settle(run, run.switches.clocks, t, True)
+    if changes == OFF_TABLE:
         return TIME_OUTSIDE_TABLE
-    return _after_flips(run, run.tape.row) if changed else OK
+    return _after_flips(run, run.tape.row) if changes else OK
 
 
 @kernel
 def turn_field(run: Run) -> int:
-    watch, blended, noise = run.field, run.blended, state_rounding(run)
+    watch = run.switches.field
+    blend = run.switches.blend
+    rounding = state_rounding(run)
     for i in range(watch.count):
-        crossed = blended and min(watch.margins[1, i], watch.margins[1, watch.count + i]) < -noise
-        watch.streaks[i] = watch.streaks[i] + 1 if crossed else 0
+        has_crossed = blend.is_used and blend.after[nearer_end(watch, blend.after, i)] < -rounding
+        watch.streaks[i] = watch.streaks[i] + 1 if has_crossed else 0
         if watch.streaks[i] >= FIELD_CHATTERING:
             return CHATTER
-    run.blended = False
-    if settle(run, watch, run.t, True):
-        run.system.plan.contraction = 1.0
+    blend.is_used = False
+    if _settle(run, watch, run.step.t, False):
+        reset(run.integrator, False, True)
     return OK
 
 
 @kernel
 def fire_due_events(run: Run) -> int:
     status = OK
-    while status == OK and run.events.upcoming <= run.t + run.slack:
-        index, row = pop(run.events), run.tape.row
-        mark(run, 4 * index + BY_EVENT)
-        status = _fire(run, index)
-        if status == OK and run.levels.count:
+    while status == OK and is_due(run.step, run.events.upcoming):
+        event = pop(run.events)
+        row = run.tape.row
+        mark(run, cause_of(BY_EVENT, event))
+        status = _fire(run, event)
+        if status == OK and run.switches.levels.count:
             status = _follow(run, row)
     return status

@@ -1,168 +1,172 @@
-"""States that meet all constraints, and their rates of change.
+"""States that meet all constraints.
 
-With a regular mass that takes one solve. With algebraic equations it takes a second system,
-`algebra`, whose force Φ turns them into one implicit stage: M (W − start) + Bᵀν = Φ(t, W).
-_analysis/algebra.py derives it. Index 2 needs a second phase, for the hidden equations, and Φ then
-reads the phase and an anchor state from the end of the modes.
+With a regular mass that takes one solve. With algebraic equations it takes a second problem, whose
+force Φ turns them into one implicit stage: M (W − start) + Bᵀν = Φ(t, W). _analysis/algebra.py
+derives it. Index 2 needs a second phase, for the hidden equations, and Φ then reads the phase and
+an anchor state from the end of the modes.
 """
 
-import math
-
-from pmpdae._kernels.contract import MERGE, SLOPE, F, G
-from pmpdae._kernels.linear.factors import solve
-from pmpdae._kernels.linear.memory import zero_rows
-from pmpdae._kernels.linear.saddle import (
-    MASS_ALONE,
-    factor_saddle,
-    new_saddle,
-    project,
-    project_pullback,
-)
+from pmpdae._kernels.linear.memory import zero_rows, zeros
+from pmpdae._kernels.linear.saddle import project, project_pullback
 from pmpdae._kernels.linear.sparse import add_magnitudes
 from pmpdae._kernels.linear.vectors import add, assign, clear, norm
-from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, missing
+from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, struct
+from pmpdae._kernels.method import Timing
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
-from pmpdae._kernels.nonlinear.stages import linearise, stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, stages_pullback
+from pmpdae._kernels.problem import (
+    Problem,
+    evaluate,
+    factor_mass,
+    force,
+    jacobian,
+    pull,
+    slope,
+    slope_pullback,
+    target,
+    target_pullback,
+)
 from pmpdae._kernels.status import NO_CONSISTENT_STATE, OK, SINGULAR_MASS
-from pmpdae._kernels.system import System, evaluate, jacobian, net_force, pull, slope, target
+
+ONTO_EQUATIONS, ONTO_HIDDEN_EQUATIONS = range(2)  # the phases
+UNDERFLOW = 1e-300
 
 
-@allocating_kernel
-def _make_mass(system: System) -> None:
-    system.mass = new_saddle(system.matrices, 1, MASS_ALONE)
+@struct
+class Constraints:
+    problem: Problem
+    algebra: Stages  # missing without algebraic equations
+    solution: Vector  # of the last solve, with its multipliers
+    g: Vector  # scratch
 
 
 @kernel
-def factor_mass(system: System) -> bool:
-    if missing(system.mass):
-        _make_mass(system)
-    return factor_saddle(system.mass, 1.0, 0.0)
-
-
-@kernel
-def _pose(algebra: System, t: float, phase: int, anchor: Vector) -> None:
-    stages, modes, n = algebra.stages, algebra.captured.modes, algebra.matrices.n
-    stages.times[0] = t
-    assign(1.0 - phase, anchor[:n], stages.start)
-    if phase:
-        slope(algebra, t, stages.targets[0])
+def pose(algebra: Stages, t: float, phase: int, anchor: Vector) -> None:
+    problem = algebra.problem
+    n = problem.n
+    algebra.times[0] = t
+    if phase == ONTO_EQUATIONS:
+        assign(1.0, anchor[:n], algebra.start)
+        target(problem, t, algebra.targets[0])
     else:
-        target(algebra, t, stages.targets[0])
-    if algebra.index == 2:
+        clear(algebra.start)
+        slope(problem, t, algebra.targets[0])
+    if problem.index == 2:
+        modes = problem.captured.modes
         modes[-n - 1] = phase
         assign(1.0, anchor[:n], modes[-n:])
 
 
 @kernel
-def _solve_phase(algebra: System, t: float, phase: int, u: Vector, W: Vector) -> bool:
-    _pose(algebra, t, phase, u)
-    if newton(algebra, u, W, False) != OK:
+def _solve_phase(algebra: Stages, t: float, phase: int, u: Vector, W: Vector) -> bool:
+    """Move u, and leave the phase's solution in W."""
+    problem = algebra.problem
+    pose(algebra, t, phase, u)
+    if newton(algebra, u, W) != OK:
         return False
-    if algebra.index == 2:
-        evaluate(algebra, MERGE, t, W, u)
+    if problem.index == 2:
+        evaluate(problem, problem.routines.merge, t, W, u)
     else:
         assign(1.0, W[: u.size], u)
     return True
 
 
 @kernel
-def make_consistent(system: System, algebra: System, t: float, u: Vector) -> int:
+def make_consistent(constraints: Constraints, t: float, u: Vector) -> int:
     """Move u onto the constraints, as little as can be in the norm of M."""
-    for phase in range(system.index):
-        if not _solve_phase(algebra, t, phase, u, algebra.work[0]):
+    problem = constraints.problem
+    for phase in range(problem.index):
+        if not _solve_phase(constraints.algebra, t, phase, u, constraints.solution):
             return NO_CONSISTENT_STATE
-    if system.matrices.m and not system.index:
-        if not factor_mass(system):
+    if problem.m and not problem.index:
+        if not factor_mass(problem):
             return SINGULAR_MASS
-        g = system.work[1][: system.matrices.m]
-        target(system, t, g)
-        project(system.mass, g, u, system.work[0])
+        target(problem, t, constraints.g)
+        project(problem.mass, constraints.g, u, constraints.solution)
     return OK
 
 
 @allocating_kernel
-def _algebra_pullback(algebra: System, t: float, u: Vector, bar: Vector) -> float:
-    n, work = u.size, zero_rows(7, u.size + algebra.matrices.m)
-    anchors, solved, load, y = work[:3], work[3:5], work[5], work[6]
-    anchor_bar = algebra.captured.modes_bar[-n:]
-    algebra.t_bar = 0.0
+def _algebra_pullback(algebra: Stages, t: float, u: Vector, bar: Vector) -> tuple[int, float]:
+    problem = algebra.problem
+    n = problem.n
+    size = n + problem.m
+    anchors = zero_rows(problem.index + 1, n)
+    solutions = zero_rows(problem.index, size)
     assign(1.0, u, anchors[0])
-    for phase in range(algebra.index):
+    for phase in range(problem.index):
         assign(1.0, anchors[phase], anchors[phase + 1])
-        _solve_phase(algebra, t, phase, anchors[phase + 1][:n], solved[phase])
-    for phase in range(algebra.index - 1, -1, -1):
-        _pose(algebra, t, phase, anchors[phase])
+        if not _solve_phase(algebra, t, phase, anchors[phase + 1], solutions[phase]):
+            return NO_CONSISTENT_STATE, 0.0
+
+    load = zeros(size)
+    y = zeros(size)
+    anchor_bar = problem.captured.modes_bar[-n:]
+    timing = Timing(False, 0.0, 0.0)
+    for phase in range(problem.index - 1, -1, -1):
+        W = solutions[phase]
+        pose(algebra, t, phase, anchors[phase])
         clear(load)
-        if algebra.index == 2:
+        if problem.index == 2:
             clear(anchor_bar)
-            pull(algebra, MERGE + 1, t, solved[phase], bar, load)
+            pull(problem, problem.routines.merge_pullback, t, W, bar, load)
         else:
             assign(1.0, bar, load)
-        if not solve_adjoint(algebra, solved[phase], load, y):
-            bar[0] = math.nan
-            break
+        if not solve_adjoint(algebra, W, load, y):
+            return NO_CONSISTENT_STATE, 0.0
         clear(bar)
-        stages_pullback(algebra, algebra.stages.times, solved[phase], y, bar)
-        algebra.t_bar += pull(algebra, (SLOPE if phase else G) + 1, t, y[:0], y[n:], y[:0])
-        assign(1.0 - phase, bar, bar)
-        if algebra.index == 2:
+        stages_pullback(algebra, timing, W, y, bar)
+        if phase == ONTO_EQUATIONS:
+            timing.t_bar += target_pullback(problem, t, y[n:])
+        else:
+            timing.t_bar += slope_pullback(problem, t, y[n:])
+            clear(bar)  # its start is zero, and not the anchor
+        if problem.index == 2:
             add(1.0, anchor_bar, bar)
-    return algebra.t_bar
-
-
-@kernel
-def consistent_pullback(system: System, algebra: System, t: float, u: Vector, bar: Vector) -> float:
-    """For the state u that `make_consistent` was given. Returns the gradient of t."""
-    if system.index:
-        return _algebra_pullback(algebra, t, u, bar)
-    work, m = system.work, system.matrices.m
-    result, g_bar = work[2][: u.size], work[3][:m]
-    assign(1.0, u, result)
-    make_consistent(system, algebra, t, result)
-    clear(g_bar)
-    project_pullback(system.mass, result, work[0], bar, g_bar, work[4])
-    return pull(system, G + 1, t, u[:0], g_bar, u[:0])
+    return OK, timing.t_bar
 
 
 @allocating_kernel
-def algebraic_residual(algebra: System, t: float, u: Vector, share: float) -> float:
+def consistent_pullback(
+    constraints: Constraints, t: float, u: Vector, bar: Vector
+) -> tuple[int, float]:
+    """For the state u that `make_consistent` was given. Returns a status and the gradient of t."""
+    problem = constraints.problem
+    if problem.index:
+        return _algebra_pullback(constraints.algebra, t, u, bar)
+    result = zeros(u.size)
+    assign(1.0, u, result)
+    status = make_consistent(constraints, t, result)
+    if status != OK:
+        return status, 0.0
+    g_bar = zeros(problem.m)
+    scratch = zeros(problem.n + problem.m)
+    project_pullback(problem.mass, result, constraints.solution, bar, g_bar, scratch)
+    return OK, target_pullback(problem, t, g_bar)
+
+
+@allocating_kernel
+def algebraic_residual(algebra: Stages, t: float, u: Vector, share: float) -> float:
     """The worst residual of an algebraic equation, relative to its terms, as in `violation`."""
-    J, work = algebra.matrices.J, zero_rows(3, u.size)
-    values, residual, size, scale = zero_rows(1, J.indices.size)[0], work[0], work[1], work[2]
-    _pose(algebra, t, 0, u)
-    evaluate(algebra, F, t, u, residual)
-    jacobian(algebra, t, u, values)
-    others, worst = share * norm(u) / u.size, 0.0
+    problem = algebra.problem
+    J = problem.matrices.J
+    residual = algebra.residual
+    slopes = zeros(J.indices.size)
+    pose(algebra, t, ONTO_EQUATIONS, u)
+    force(problem, t, u, residual)
+    jacobian(problem, t, u, slopes)
+
+    sizes = algebra.combined
+    others = share * norm(u) / u.size
     for i in range(u.size):
-        size[i] = abs(u[i]) + others
-    add_magnitudes(1.0, J, values, size, scale)
+        sizes[i] = abs(u[i]) + others
+    terms = algebra.delta
+    clear(terms)
+    add_magnitudes(1.0, J, slopes, sizes, terms)
+
+    worst = 0.0
     for i in range(u.size):
-        if not abs(residual[i]) <= worst * scale[i] + 1e-300:
-            worst = abs(residual[i]) / (scale[i] + abs(residual[i]))
+        if not abs(residual[i]) <= worst * terms[i] + UNDERFLOW:
+            worst = abs(residual[i]) / (terms[i] + abs(residual[i]))
     return worst
-
-
-@kernel
-def rate(system: System, algebra: System, t: float, u: Vector, out: Vector) -> int:
-    """out = (u', λ), from M u' + Bᵀλ = f − A u, B u' = ġ and the algebraic equations."""
-    n = system.matrices.n
-    net_force(system, t, u, out)
-    if system.plain:
-        return OK
-    slope(system, t, out[n:])
-    if not system.index:
-        if not factor_mass(system):
-            return SINGULAR_MASS
-        solve(system.mass.factors, out, False)
-        return OK
-    _pose(algebra, t, 0, u)
-    W, moved, delay = algebra.work[0], algebra.work[1][:n], 1e-8 * (abs(t) + system.typical_step)
-    for side in -1.0, 1.0:  # the equations' own motion
-        evaluate(algebra, F, t + side * delay, u, moved)
-        add(0.5 * side / delay, moved, out)
-    assign(1.0, u, W)
-    if not linearise(algebra, W, 1.0, True):
-        return NO_CONSISTENT_STATE
-    solve(algebra.stages.saddle.factors, out, False)
-    return OK

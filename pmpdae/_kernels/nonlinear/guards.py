@@ -5,97 +5,215 @@ iteration nor an error estimate need notice one. The graph of f tells where they
 function returns the denominators, then the bases of fractional powers, then the tables' margins.
 """
 
-from pmpdae._kernels.contract import BASES, DENOMINATORS, GUARDS
-from pmpdae._kernels.linear.memory import zero_rows
+from pmpdae._kernels.contract import BASES, DENOMINATORS, TABLE_MARGINS
+from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.vectors import add, assign
-from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel
-from pmpdae._kernels.system import System, evaluate, force
+from pmpdae._kernels.linking import (
+    Vector,
+    allocating_kernel,
+    blank,
+    inline_kernel,
+    kernel,
+    missing,
+    struct,
+)
+from pmpdae._kernels.problem import Problem, evaluate, force
 
+# What f does where a denominator changes sign.
 SMOOTH, DIP, POLE = range(3)
+
 LARGEST_DROP = 0.9  # of a denominator, in one move
 REMOVABLE = 1e-6  # one that has fallen this far without stopping the iteration may be crossed
+NUDGE = 1e-6  # the share of a move over which a denominator's slope is differenced
 MOST_SEARCHES = 4  # for poles, in one step
 
+# f is compared at two distances from the zero of a denominator, each 2 ** −halvings of the step.
+# Between them a pole grows by 2¹⁶, or by 2⁸ if it is that of a square root.
+NEAR_HALVINGS = 24
+NEAREST_HALVINGS = 40
+POLE_GROWTH = 50.0
+DIP_DEPTH = 0.25  # how far f must leave its chord, relative to its size at the ends
+
+# A scheme may overshoot a base's zero by so much: a share of its largest value, and a constant.
+RELATIVE_OVERSHOOT = 1e-4
+OVERSHOOT = 1e-7
+
+
+@struct
+class Guards:
+    problem: Problem
+    denominators: int  # how many of each
+    bases: int
+    size: int  # with the tables' margins
+
+    here: Vector  # scratch for the guard function's results
+    near: Vector
+    there: Vector
+    state: Vector  # scratch for its argument
+
+
+_blank_guards = blank(Guards)
+
+
+@allocating_kernel
+def new_guards(problem: Problem) -> Guards:
+    counts = problem.captured.integers
+    guards = _blank_guards()
+    guards.problem = problem
+    guards.denominators = counts[DENOMINATORS]
+    guards.bases = counts[BASES]
+    guards.size = counts[DENOMINATORS] + counts[BASES] + counts[TABLE_MARGINS]
+    guards.here = zeros(guards.size)
+    guards.near = zeros(guards.size)
+    guards.there = zeros(guards.size)
+    guards.state = zeros(problem.n)
+    return guards
+
+
+@inline_kernel
+def has_poles(guards: Guards) -> bool:
+    return not missing(guards) and guards.denominators > 0
+
+
+@inline_kernel
+def has_roots(guards: Guards) -> bool:
+    return not missing(guards) and guards.bases > 0
+
 
 @kernel
-def _between(U: Vector, V: Vector, fraction: float, out: Vector) -> None:
-    assign(1.0 - fraction, U[: out.size], out)
-    add(fraction, V[: out.size], out)
+def evaluate_guards(guards: Guards, t: float, u: Vector, out: Vector) -> None:
+    evaluate(guards.problem, guards.problem.routines.guards, t, u, out)
 
 
 @kernel
-def reach(system: System, t: float, U: Vector, V: Vector, origin: Vector) -> float:
+def _between(guards: Guards, U: Vector, V: Vector, fraction: float) -> None:
+    """Put the state at this fraction of the way from U to V into `guards.state`."""
+    n = guards.state.size
+    assign(1.0 - fraction, U[:n], guards.state)
+    add(fraction, V[:n], guards.state)
+
+
+@kernel
+def safe_share(guards: Guards, t: float, U: Vector, V: Vector, origin: Vector) -> float:
     """The share of the way from U to V over which no denominator nearly vanishes.
 
     `origin` holds the denominators where the search began, or nothing.
     """
-    here, near, there, u = system.guards[0], system.guards[1], system.guards[2], system.spare[0]
-    _between(U, V, 1e-6, u[: system.matrices.n])
-    evaluate(system, GUARDS, t, U, here)
-    evaluate(system, GUARDS, t, u, near)
-    evaluate(system, GUARDS, t, V, there)
+    _between(guards, U, V, NUDGE)
+    evaluate_guards(guards, t, U, guards.here)
+    evaluate_guards(guards, t, guards.state, guards.near)
+    evaluate_guards(guards, t, V, guards.there)
     share = 1.0
-    for i in range(system.captured.integers[DENOMINATORS]):
-        if abs(here[i]) > (REMOVABLE * abs(origin[i]) if origin.size else 0.0):
-            drop = 1e6 * (1.0 - near[i] / here[i])
+    for i in range(guards.denominators):
+        here = guards.here[i]
+        removable = REMOVABLE * abs(origin[i]) if origin.size else 0.0
+        if abs(here) > removable:
+            drop = (1.0 - guards.near[i] / here) / NUDGE
             if drop > LARGEST_DROP:
                 share = min(share, LARGEST_DROP / drop)
-            elif here[i] * there[i] < 0:
+            elif here * guards.there[i] < 0:
                 share = min(share, 0.5)
     return share
 
 
+@inline_kernel
+def nears_pole(guards: Guards, t: float, U: Vector, V: Vector) -> bool:
+    return has_poles(guards) and safe_share(guards, t, U, V, U[:0]) < 1
+
+
 @allocating_kernel
-def _crossing(system: System, t: float, tau: float, U: Vector, V: Vector, i: int) -> int:
-    """What f does where denominator i changes sign."""
-    n, guards = system.matrices.n, system.guards[0]
-    work = zero_rows(5, n)
-    u, first, last, near, nearest = work[0], work[1], work[2], work[3], work[4]
-    evaluate(system, GUARDS, t, U, guards)
-    low, high, side = 0.0, 1.0, guards[i]
-    for depth in range(41):
+def _classify(guards: Guards, t: float, tau: float, U: Vector, V: Vector, i: int) -> int:
+    """What f does where denominator i changes sign, which bisection finds."""
+    problem = guards.problem
+    near = zeros(problem.n)
+    nearest = zeros(problem.n)
+    evaluate_guards(guards, t, U, guards.here)
+    first_sign = guards.here[i]
+    low = 0.0
+    high = 1.0
+    for halvings in range(NEAREST_HALVINGS + 1):
         middle = 0.5 * (low + high)
-        _between(U, V, middle, u)
-        evaluate(system, GUARDS, t + middle * tau, u, guards)
-        low, high = (middle, high) if guards[i] * side > 0 else (low, middle)
-        if depth == 24 or depth == 40:
-            _between(U, V, low - (high - low), u)
-            force(system, t + low * tau, u, near if depth == 24 else nearest)
-    force(system, t, U, first)
-    force(system, t + tau, V, last)
+        _between(guards, U, V, middle)
+        evaluate_guards(guards, t + middle * tau, guards.state, guards.here)
+        if guards.here[i] * first_sign > 0:
+            low = middle
+        else:
+            high = middle
+        if halvings == NEAR_HALVINGS or halvings == NEAREST_HALVINGS:
+            _between(guards, U, V, low - (high - low))
+            into = near if halvings == NEAR_HALVINGS else nearest
+            force(problem, t + low * tau, guards.state, into)
+
+    first = zeros(problem.n)
+    last = zeros(problem.n)
+    force(problem, t, U, first)
+    force(problem, t + tau, V, last)
     found = SMOOTH
-    for k in range(n):
+    for k in range(problem.n):
         size = abs(first[k]) + abs(last[k])
-        if abs(nearest[k]) > 50 * (abs(near[k]) + size):
+        if abs(nearest[k]) > POLE_GROWTH * (abs(near[k]) + size):
             return POLE
-        if abs(near[k] - first[k] - low * (last[k] - first[k])) > 0.25 * size > 0:
+        chord = first[k] + low * (last[k] - first[k])
+        if abs(near[k] - chord) > DIP_DEPTH * size > 0:
             found = DIP
     return found
 
 
 @kernel
-def obstacle(system: System, t: float, tau: float, U: Vector, V: Vector, ends: Matrix) -> int:
-    """What a step from U to V has leapt over. `ends` holds the guards there."""
-    found, searches = SMOOTH, 0
-    for i in range(system.captured.integers[DENOMINATORS]):
-        if ends[0, i] * ends[1, i] < 0 and searches < MOST_SEARCHES:
-            found, searches = max(found, _crossing(system, t, tau, U, V, i)), searches + 1
-    if searches == 0 and system.rtol and reach(system, t, U, V, U[:0]) < 1:
-        return DIP if reach(system, t + tau, V, U, U[:0]) < 1 else SMOOTH
-    return found
+def obstacle(
+    guards: Guards,
+    t: float,
+    tau: float,
+    U: Vector,
+    V: Vector,
+    before: Vector,
+    after: Vector,
+    seeks_dips: bool,
+) -> int:
+    """What a step from U to V has leapt over. `before` and `after` hold the guards there.
+
+    If it `seeks_dips`, a denominator that falls steeply from both ends counts as one.
+    """
+    found = SMOOTH
+    searches = 0
+    for i in range(guards.denominators):
+        if before[i] * after[i] < 0 and searches < MOST_SEARCHES:
+            found = max(found, _classify(guards, t, tau, U, V, i))
+            searches += 1
+    if searches or not seeks_dips:
+        return found
+    return DIP if nears_pole(guards, t, U, V) and nears_pole(guards, t + tau, V, U) else SMOOTH
 
 
 @kernel
-def leaves_domain(system: System, ends: Matrix, peaks: Vector) -> bool:
+def leaves_table(guards: Guards, before: Vector, after: Vector) -> bool:
+    for i in range(guards.denominators + guards.bases, guards.size):
+        if min(before[i], after[i]) < 0:
+            return True
+    return False
+
+
+@kernel
+def starts_outside_domain(guards: Guards, t: float, u: Vector) -> bool:
+    evaluate_guards(guards, t, u, guards.here)
+    for i in range(guards.denominators, guards.denominators + guards.bases):
+        if guards.here[i] < -OVERSHOOT:
+            return True
+    return False
+
+
+@kernel
+def leaves_domain(guards: Guards, before: Vector, after: Vector, peaks: Vector) -> bool:
     """Whether a fractional power's base is negative by more than a scheme's overshoot.
 
     f takes it for zero, which is right for a tank that has run dry, and wrong if it falls on.
+    `peaks` keeps the largest value of each base.
     """
-    first = system.captured.integers[DENOMINATORS]
-    for i in range(first, first + system.captured.integers[BASES]):
-        before, after = ends[0, i], ends[1, i]
-        peaks[i] = peak = max(peaks[i], before, after)
-        noise = 1e-4 * peak + 1e-7
-        if after + noise < before < -noise or (after < -0.5 * peak - noise and peak > noise):
+    for i in range(guards.denominators, guards.denominators + guards.bases):
+        peaks[i] = max(peaks[i], before[i], after[i])
+        overshoot = RELATIVE_OVERSHOOT * peaks[i] + OVERSHOOT
+        falls_on = after[i] + overshoot < before[i] < -overshoot
+        plunges = peaks[i] > overshoot and after[i] < -0.5 * peaks[i] - overshoot
+        if falls_on or plunges:
             return True
     return False

@@ -2,25 +2,92 @@
 
 That is where the relaxation M dW/ds = residual(W) from the last state comes to rest. A plain
 Newton step can miss it in two ways. It runs against the flow in a mode that grows faster than
-1 / h, and extra inertia turns it round. And it may leap over a pole or a narrow dip of f, so
-it is stopped short of those.
+1 / h, and extra mass turns it round, as in pseudo-transient continuation. And it may leap over a
+pole or a narrow dip of f, so it is stopped short of those.
 """
 
 import math
 
-from pmpdae._kernels.contract import BASES, DENOMINATORS, GUARDS
-from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import zero_rows, zeros
 from pmpdae._kernels.linear.vectors import add, assign, clear, norm
-from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel
-from pmpdae._kernels.nonlinear.guards import reach
-from pmpdae._kernels.nonlinear.krylov import correct, drop_multipliers, take_multipliers
-from pmpdae._kernels.nonlinear.stages import linearise, residual, subtract_inertia
+from pmpdae._kernels.linking import (
+    Matrix,
+    Vector,
+    allocating_kernel,
+    blank,
+    kernel,
+    missing,
+    struct,
+)
+from pmpdae._kernels.nonlinear.guards import evaluate_guards, has_poles, has_roots, safe_share
+from pmpdae._kernels.nonlinear.krylov import (
+    correct,
+    drop_multipliers,
+    precondition,
+    take_multipliers,
+)
+from pmpdae._kernels.nonlinear.stages import Stages, linearise, residual, subtract_mass_terms
 from pmpdae._kernels.status import NO_ROOT, OK
-from pmpdae._kernels.system import System, evaluate
 
-ITERATIONS = 300
-SMALL = 64  # up to so many states, each must converge by its own measure
+MOST_ITERATIONS = 300  # a state that is held back from zero gains two digits in each
+
+# Relative sizes of a Newton step. The error that a step leaves is about its square.
+CONVERGED = 1e-9  # in every entry
+UNDAMPED = 1e-6  # on average: too short to need a line search
+MAY_STALL = 1e-8  # on average: rounding, if it has stopped halving
+STALLED = 1e-11  # on average: rounding
+
+START_SHARE = 1e-3  # of its first value, which an entry's size keeps as it passes zero
+MEAN_SHARE = 1e-6  # of the mean entry, which is the floor for rounding
+TINY = 1e-290  # keeps a quotient finite
+NEGLIGIBLE = 1e-13  # an entry this far below its size is rounding
+
+# Small entries may go on converging after the mean has stalled, and get so many more iterations.
+UNLIKE_STATES = 64  # up to so many may each have a unit of its own
+UNLIKE_PATIENCE = 30
+GUARDED_PATIENCE = 12
+
+EXTRA_MASS = 2.0  # times the growth hλ, which leaves that mode stable with room to spare
+RATIO_SPREAD = 1.6  # two ratios of iterates this near to each other show one eigenvalue
+LARGEST_FALL = 0.99  # of an entry towards zero, in one iteration
+SHORTEST_DAMPING = 1e-3
+
+
+@struct
+class Search:
+    """The state of one solve. All vectors span all stages."""
+
+    first: Vector  # where it began
+    origin: Vector  # the guards there
+    sizes: Vector  # of each entry
+    scales: Vector  # the same, with a floor for rounding
+    trial: Vector
+    trial_delta: Vector
+    iterates: Matrix  # three of the power method
+
+
+_blank_search = blank(Search)
+
+
+@allocating_kernel
+def _new_search(stages: Stages, U: Vector, X: Vector) -> Search:
+    """Start each stage of X from U."""
+    n = stages.problem.n
+    clear(X)
+    for start in range(0, X.size, n + stages.problem.m):
+        assign(1.0, U[:n], X[start:])
+    search = _blank_search()
+    search.first = zeros(X.size)
+    search.sizes = zeros(X.size)
+    search.scales = zeros(X.size)
+    search.trial = zeros(X.size)
+    search.trial_delta = zeros(X.size)
+    search.iterates = zero_rows(3, X.size)
+    assign(1.0, X, search.first)
+    if not missing(stages.guards):
+        search.origin = zeros(stages.guards.size)
+        evaluate_guards(stages.guards, stages.times[0], U, search.origin)
+    return search
 
 
 @kernel
@@ -31,138 +98,177 @@ def growth_of(first: Vector, second: Vector, third: Vector) -> float:
     """
     found = 0.0
     for i in range(first.size):
-        early, late = second[i] / first[i], third[i] / second[i]
-        if late < -1e-12 and 0.6 < early / late < 1.6:
+        early = second[i] / first[i]
+        late = third[i] / second[i]
+        alternates = late < -10 * NEGLIGIBLE
+        if alternates and 1 / RATIO_SPREAD < early / late < RATIO_SPREAD:
             found = max(found, 1.0 - 1.0 / late)
     return found
 
 
 @kernel
-def _growth(system: System, delta: Vector, sizes: Vector, work: Matrix) -> float:
+def _growth(stages: Stages, search: Search, delta: Vector) -> float:
     """That of the modes which make up a Newton step."""
+    iterates = search.iterates
     source = delta
-    for k in range(3):
-        clear(work[k])
-        subtract_inertia(system.matrices.n, system, source, source[:0], work[k])
-        solve(system.stages.saddle.factors, work[k], False)
-        assign(-1.0, work[k], work[k])
-        drop_multipliers(system, work[k])
-        source = work[k]
-    for i in range(delta.size):  # an entry that the step hardly moves is rounding
-        if abs(work[0, i]) < 1e-13 * max(abs(system.stages.work[2, i]), sizes[i]):
-            work[0, i] = 0.0
-    return growth_of(work[0], work[1], work[2])
+    for k in range(len(iterates)):
+        clear(iterates[k])
+        subtract_mass_terms(stages.problem.n, stages, source, source[:0], iterates[k])
+        precondition(stages, iterates[k], False)
+        assign(-1.0, iterates[k], iterates[k])
+        source = iterates[k]
+    for i in range(delta.size):
+        if abs(iterates[0, i]) < NEGLIGIBLE * max(abs(search.first[i]), search.sizes[i]):
+            iterates[0, i] = 0.0
+    return growth_of(iterates[0], iterates[1], iterates[2])
 
 
 @kernel
-def _relative(x: Vector, scale: Vector) -> float:
+def _mean_ratio(x: Vector, scales: Vector) -> float:
     total = 0.0
     for i in range(x.size):
-        total += abs(x[i]) / scale[i]
+        total += abs(x[i]) / scales[i]
     return total / x.size
 
 
 @kernel
-def _measure(
-    system: System, X: Vector, delta: Vector, first: Vector, sizes: Vector, scale: Vector
-) -> float:
-    """Set each entry's size, and its `scale`, which has a floor for rounding. Returns the largest
-    change by the former. A state that a constraint holds at zero is all rounding, so the mean
-    serves as the size of those that one holds."""
-    B, mean, worst = system.matrices.B, (norm(X) + norm(delta)) / X.size, 0.0
+def _worst_change(stages: Stages, search: Search, X: Vector, delta: Vector) -> float:
+    """Set each entry's size and scale, and return the largest change relative to the size."""
+    sizes = search.sizes
+    mean = (norm(X) + norm(delta)) / X.size
     for i in range(X.size):
-        sizes[i] = abs(X[i] + delta[i]) + 1e-3 * abs(first[i])
-        scale[i] = sizes[i] + (1e-6 * mean + 1e-290)
+        sizes[i] = abs(X[i] + delta[i]) + START_SHARE * abs(search.first[i])
+        search.scales[i] = sizes[i] + (MEAN_SHARE * mean + TINY)
+
+    # A state that a constraint holds at zero is all rounding, so the mean serves as its size.
+    B = stages.problem.matrices.B
     for row in range(B.rows):
-        if B.indptr[row + 1] == B.indptr[row] + 1:
+        pins_one_state = B.indptr[row + 1] == B.indptr[row] + 1
+        if pins_one_state:
             for start in range(0, X.size, B.columns + B.rows):
                 sizes[start + B.indices[B.indptr[row]]] += mean
+
+    worst = 0.0
     for i in range(X.size):
-        worst = max(worst, abs(delta[i]) / (sizes[i] + 1e-290))
+        worst = max(worst, abs(delta[i]) / (sizes[i] + TINY))
     return worst
 
 
 @kernel
-def _hold_back(system: System, X: Vector, first: Vector, origin: Vector, delta: Vector) -> bool:
+def _hold_back(stages: Stages, search: Search, X: Vector, delta: Vector) -> bool:
     """Shorten a step that would pass zero, or a pole. Returns whether it did."""
-    counts, stages, held = system.captured.integers, system.stages, False
-    if not system.routines[GUARDS] or counts[DENOMINATORS] + counts[BASES] == 0:
-        return False
+    held = False
     for i in range(X.size):  # zero is where most dips lie, and each state can wait there alone
-        if delta[i] / X[i] < -0.99 and abs(X[i]) > 1e-13 * abs(first[i]) and X[i] * first[i] > 0:
-            delta[i], held = -0.99 * X[i], True
-    share, size, trial = 1.0, X.size // stages.count, system.spare[1]
-    for i in range(stages.count if counts[DENOMINATORS] else 0):
-        assign(1.0, X[i * size :][:size], trial)
-        add(1.0, delta[i * size :][:size], trial)
-        share = min(share, reach(system, stages.times[i], X[i * size :], trial, origin))
+        first = search.first[i]
+        is_on_its_side = X[i] * first > 0 and abs(X[i]) > NEGLIGIBLE * abs(first)
+        if is_on_its_side and delta[i] / X[i] < -LARGEST_FALL:
+            delta[i] = -LARGEST_FALL * X[i]
+            held = True
+    if not has_poles(stages.guards):
+        return held
+
+    assign(1.0, X, search.trial)
+    add(1.0, delta, search.trial)
+    size = X.size // stages.count
+    share = 1.0
+    for i in range(stages.count):
+        here = X[i * size :]
+        there = search.trial[i * size :]
+        share = min(share, safe_share(stages.guards, stages.times[i], here, there, search.origin))
     assign(share, delta, delta)
     return held or share < 1
 
 
 @kernel
-def _damping(system: System, X: Vector, delta: Vector, scale: Vector, work: Matrix) -> float:
-    """Halve the step until the residual falls. If it never does, X sits at a fold, and the
-    longest step with a finite residual may find the root beyond it."""
-    trial, left, before, damping, fallback = work[0], work[1], 0.0, 0.0, 0.0
-    while damping == 0 or damping > 1e-3:
-        assign(1.0, X, trial)
-        add(damping, delta, trial)
-        residual(system.matrices.n, system, trial, left)
-        solve(system.stages.saddle.factors, left, False)
-        drop_multipliers(system, left)
-        after = _relative(left, scale)
-        if after < before:
+def _next_step(stages: Stages, search: Search, X: Vector, delta: Vector, damping: float) -> float:
+    """The size of the Newton step that would follow a damped one, with the same factors."""
+    assign(1.0, X, search.trial)
+    add(damping, delta, search.trial)
+    residual(stages.problem.n, stages, search.trial, search.trial_delta)
+    precondition(stages, search.trial_delta, False)
+    return _mean_ratio(search.trial_delta, search.scales)
+
+
+@kernel
+def _damping(stages: Stages, search: Search, X: Vector, delta: Vector) -> float:
+    """Halve the step until the next one is shorter: Deuflhard's natural monotonicity test.
+
+    If it never is, X sits at a fold, and the longest step with a finite residual may find the
+    root beyond it.
+    """
+    undamped = _next_step(stages, search, X, delta, 0.0)
+    longest_finite = 0.0
+    damping = 1.0
+    while damping > SHORTEST_DAMPING:
+        following = _next_step(stages, search, X, delta, damping)
+        if following < undamped:
             return damping
-        if after < math.inf:
-            fallback = max(fallback, damping)
-        before, damping = (before, 0.5 * damping) if damping else (after, 1.0)
-    return max(fallback, damping)
+        if following < math.inf:
+            longest_finite = max(longest_finite, damping)
+        damping *= 0.5
+    return max(longest_finite, damping)
+
+
+@kernel
+def _step_with_extra_mass(stages: Stages, X: Vector, mass_factor: float) -> bool:
+    if not linearise(stages, X, mass_factor, True):
+        return False
+    assign(1.0, stages.residual, stages.delta)
+    precondition(stages, stages.delta, False)
+    stages.saddle.regular = False  # these factors are of no use to the next iteration
+    return True
+
+
+@kernel
+def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
+    n = stages.problem.n
+    R = stages.residual
+    delta = stages.delta
+    has_unlike_states = n <= UNLIKE_STATES
+    is_guarded = has_poles(stages.guards) or has_roots(stages.guards)
+    patience = 0 if missing(stages.guards) else GUARDED_PATIENCE
+    if has_unlike_states and not stages.problem.index:
+        patience = UNLIKE_PATIENCE
+
+    previous = math.inf
+    for iteration in range(MOST_ITERATIONS):
+        residual(n, stages, X, R)
+        solved = correct(stages, X, False, R, delta)
+        drop_multipliers(stages, delta)
+        worst = _worst_change(stages, search, X, delta)
+        change = _mean_ratio(delta, search.scales)
+
+        mass_factor = 0.0
+        is_far = change > MAY_STALL or iteration == 0 or has_unlike_states
+        if not stages.saddle.regular:
+            mass_factor = EXTRA_MASS
+        elif stages.is_step and worst > CONVERGED and is_far:
+            mass_factor = EXTRA_MASS * _growth(stages, search, delta)
+        if mass_factor and not _step_with_extra_mass(stages, X, mass_factor):
+            return False
+        if not norm(delta) < math.inf:
+            return False
+
+        has_stalled = change < STALLED or 0.5 * previous < change < MAY_STALL
+        has_converged = worst < CONVERGED or (has_stalled and patience <= 0)
+        patience -= has_stalled
+        previous = change
+
+        held = is_guarded and _hold_back(stages, search, X, delta)
+        if held or mass_factor or change < UNDAMPED:
+            add(1.0, delta, X)
+        else:
+            add(_damping(stages, search, X, delta), delta, X)
+        if solved and has_converged and not mass_factor:
+            return True
+    return False
 
 
 @allocating_kernel
-def newton(system: System, U: Vector, X: Vector, flows: bool) -> int:
-    """Solve for X, from the state U. Unless `flows`, the equations are no step in time."""
-    n, stages, work = system.matrices.n, system.stages, zero_rows(6, X.size)
-    R, delta, first = stages.work[0], stages.work[1], stages.work[2]
-    scale, sizes, origin = work[4], work[5], zeros(system.guards.shape[1])
-    clear(X)
-    for i in range(stages.count):
-        assign(1.0, U[:n], X[i * X.size // stages.count :])
-    assign(1.0, X, first)
-    if origin.size and system.routines[GUARDS]:
-        evaluate(system, GUARDS, stages.times[0], U, origin)
-    previous, patience = math.inf, 30 if n <= SMALL and not system.index else 12 * (origin.size > 0)
-
-    for _ in range(ITERATIONS):
-        residual(n, system, X, R)
-        solved = correct(system, X, False, R, delta)
-        drop_multipliers(system, delta)
-        worst = _measure(system, X, delta, first, sizes, scale)
-        size, inertia = _relative(delta, scale), 0.0
-        if not stages.saddle.regular:
-            inertia = 2.0
-        elif flows and worst > 1e-9 and (size > 1e-8 or previous == math.inf or n <= SMALL):
-            inertia = 2.0 * _growth(system, delta, sizes, work)
-        if inertia:
-            if not linearise(system, X, inertia, True):
-                break
-            assign(1.0, R, delta)
-            solve(stages.saddle.factors, delta, False)
-            drop_multipliers(system, delta)
-            stages.saddle.regular = False  # these factors are of no use to the next iteration
-        if not norm(delta) < math.inf:
-            break
-
-        # Converged, or stalled at the rounding error of an ill-conditioned residual.
-        stalled = size < 1e-11 or 0.5 * previous < size < 1e-8
-        done = solved and not inertia and (worst < 1e-9 or (stalled and patience <= 0))
-        previous, patience = size, patience - stalled
-        held = _hold_back(system, X, first, origin, delta)
-        free = held or inertia or size < 1e-6
-        add(1.0 if free else _damping(system, X, delta, scale, work), delta, X)
-        if done:
-            residual(n, system, X, R)
-            take_multipliers(system, R, False, X)
-            return OK
-    return NO_ROOT
+def newton(stages: Stages, U: Vector, X: Vector) -> int:
+    """Solve for X, from the state U."""
+    if not _iterate(stages, _new_search(stages, U, X), X):
+        return NO_ROOT
+    residual(stages.problem.n, stages, X, stages.residual)
+    take_multipliers(stages, stages.residual, False, X)
+    return OK

@@ -1,15 +1,16 @@
-"""The equations of `Stages`: their residual, their linearisation and their pullback.
+"""The equations of implicit stages: their residual, their linearisation and their pullback.
 
 X holds the stages one after another. Products leave the multipliers out, since a solve absorbs
 them: its multipliers are then whole ones, where its states are corrections.
 """
 
 from pmpdae._kernels.linear.memory import zero_rows, zeros
-from pmpdae._kernels.linear.saddle import WITH_JACOBIAN, factor_stages, new_saddle
+from pmpdae._kernels.linear.saddle import WITH_JACOBIAN, Saddle, factor_stages, new_saddle
 from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
-from pmpdae._kernels.linear.vectors import add, assign, clear
+from pmpdae._kernels.linear.vectors import add, assign, clear, dot
 from pmpdae._kernels.linking import (
     FIXED,
+    Matrix,
     Vector,
     allocating_kernel,
     blank,
@@ -17,146 +18,216 @@ from pmpdae._kernels.linking import (
     missing,
     on_stack,
     sized_kernel,
+    struct,
 )
-from pmpdae._kernels.system import (
-    Stages,
-    System,
+from pmpdae._kernels.method import Timing, credit_time
+from pmpdae._kernels.nonlinear.guards import Guards, new_guards
+from pmpdae._kernels.problem import (
+    FEW_STATES,
+    Problem,
     force_pullback,
     force_state_pullback,
     jacobian,
     net_force,
-    power,
 )
 
-FEW_STATES = 8  # up to so many get code of their own
+MOST_WEIGHTS = 25  # those of five stages
+
+
+@struct
+class Stages:
+    """The equations of s stages W, each a vector of length n + m that ends in ν:
+
+    Σⱼ wᵢⱼ M (Wⱼ − start) + h (A Wᵢ − f(tᵢ, Wᵢ)) + Bᵀνᵢ = 0,    B Wᵢ = targetsᵢ
+    """
+
+    problem: Problem
+    guards: Guards  # missing if f has nothing to guard
+    is_step: bool  # in time; or else they define a consistent state
+
+    count: int
+    weights: Vector  # w, by rows
+    fractions: Vector  # of h, at which the times tᵢ lie after the step's start
+    h: float
+    times: Vector
+    start: Vector
+    targets: Matrix
+
+    jacobians: Matrix  # these two are made when Newton's method is first needed
+    saddle: Saddle
+
+    residual: Vector  # scratch for all stages
+    delta: Vector
+    combined: Vector  # scratch for one
+
 
 _blank_stages = blank(Stages)
 
 
 @allocating_kernel
-def new_stages(system: System, count: int) -> Stages:
-    """With w = 0, for the scheme to fill in."""
-    stages, n, m = _blank_stages(), system.matrices.n, system.matrices.m
-    numbers = zeros(count * (count + 1) + n)
-    stages.count, stages.times, stages.start = count, numbers[:count], numbers[count : count + n]
-    stages.weights, stages.targets = numbers[count + n :], zero_rows(count, m)
-    stages.work = zero_rows(3, count * (n + m))
+def new_stages(problem: Problem, count: int, is_step: bool) -> Stages:
+    """With w = 0, for the caller to fill in."""
+    n = problem.n
+    stages = _blank_stages()
+    stages.problem = problem
+    if problem.routines.guards:
+        stages.guards = new_guards(problem)
+    stages.is_step = is_step
+    stages.count = count
+    stages.weights = zeros(count * count)
+    stages.fractions = zeros(count)
+    stages.times = zeros(count)
+    stages.start = zeros(n)
+    stages.targets = zero_rows(count, problem.m)
+    stages.residual = zeros(count * (n + problem.m))
+    stages.delta = zeros(count * (n + problem.m))
+    stages.combined = zeros(n)
     return stages
 
 
 @sized_kernel(FEW_STATES)
-def subtract_inertia(n: int, system: System, X: Vector, origin: Vector, R: Vector) -> None:
-    """Rᵢ −= Σⱼ wᵢⱼ M (Xⱼ − origin). Without an origin it is zero."""
-    n, stages = FIXED or n, system.stages
-    count, size, combined = stages.count, n + system.matrices.m, system.spare[0]
+def subtract_mass_terms(n: int, stages: Stages, X: Vector, origin: Vector, R: Vector) -> None:
+    """Rᵢ −= Σⱼ wᵢⱼ M (Xⱼ − origin). An empty origin is zero."""
+    n = FIXED or n
+    problem = stages.problem
+    count = stages.count
+    size = n + problem.m
     for i in range(count):
-        into = R[i * size :] if system.plain else combined
-        if not system.plain:
+        into = R[i * size :] if problem.is_plain else stages.combined
+        if not problem.is_plain:
             for k in range(n):
                 into[k] = 0.0
         for j in range(count):
-            weight, stage = stages.weights[i * count + j], X[j * size :]
+            weight = stages.weights[i * count + j]
+            stage = X[j * size :]
             for k in range(n):
                 into[k] -= weight * (stage[k] - origin[k] if origin.size else stage[k])
-        if not system.plain:
-            multiply(1.0, system.matrices.M, combined, R[i * size :])
+        if not problem.is_plain:
+            multiply(1.0, problem.matrices.M, into, R[i * size :])
 
 
 @sized_kernel(FEW_STATES)
-def residual(n: int, system: System, X: Vector, R: Vector) -> None:
+def residual(n: int, stages: Stages, X: Vector, R: Vector) -> None:
     """Minus the left sides of the equations."""
-    n, stages, m = FIXED or n, system.stages, system.matrices.m
+    n = FIXED or n
+    problem = stages.problem
+    size = n + problem.m
+    h = stages.h
     for i in range(stages.count):
-        W, r, h = X[i * (n + m) :], R[i * (n + m) :], stages.h
-        net_force(system, stages.times[i], W, r)
+        W = X[i * size :]
+        r = R[i * size :]
+        net_force(problem, stages.times[i], W, r)
         for k in range(n):
             r[k] *= h
-        if m:
+        if problem.m:
             assign(1.0, stages.targets[i], r[n:])
-            multiply(-1.0, system.matrices.B, W, r[n:])
-    subtract_inertia(n, system, X, stages.start, R)
+            multiply(-1.0, problem.matrices.B, W, r[n:])
+    subtract_mass_terms(n, stages, X, stages.start, R)
 
 
 @sized_kernel(FEW_STATES)
-def add_inertia_transposed(
-    n: int, system: System, a: float, Y: Vector, j: int, out: Vector
+def _add_mass_terms_transposed(
+    n: int, stages: Stages, a: float, Y: Vector, j: int, out: Vector
 ) -> None:
     """out += a Σᵢ wᵢⱼ Mᵀ Yᵢ"""
-    n, stages = FIXED or n, system.stages
-    count, size = stages.count, n + system.matrices.m
-    into = out if system.plain else system.spare[0]
-    if not system.plain:
-        clear(into[:n])
+    n = FIXED or n
+    problem = stages.problem
+    count = stages.count
+    size = n + problem.m
+    into = out if problem.is_plain else stages.combined
+    if not problem.is_plain:
+        clear(into)
     for i in range(count):
-        weight, stage = a * stages.weights[i * count + j], Y[i * size :]
+        weight = a * stages.weights[i * count + j]
+        stage = Y[i * size :]
         for k in range(n):
             into[k] += weight * stage[k]
-    if not system.plain:
-        multiply_transposed(1.0, system.matrices.M, into, out)
+    if not problem.is_plain:
+        multiply_transposed(1.0, problem.matrices.M, into, out)
 
 
 @kernel
-def adjoint_residual(system: System, X: Vector, Y: Vector, R: Vector) -> None:
+def adjoint_residual(stages: Stages, X: Vector, Y: Vector, R: Vector) -> None:
     """R = −Zᵀ Y, with Z the derivative of the equations at X."""
-    stages, matrices = system.stages, system.matrices
-    n, size = matrices.n, matrices.n + matrices.m
+    problem = stages.problem
+    matrices = problem.matrices
+    n = problem.n
+    size = n + problem.m
     for j in range(stages.count):
-        y, r = Y[j * size :], R[j * size : (j + 1) * size]
-        force_state_pullback(system, stages.times[j], X[j * size :], y, r)
+        y = Y[j * size :]
+        r = R[j * size : (j + 1) * size]
+        force_state_pullback(problem, stages.times[j], X[j * size :], y, r)
         if matrices.A.values.size:
             multiply_transposed(-1.0, matrices.A, y, r)
         assign(stages.h, r[:n], r)
-        add_inertia_transposed(n, system, -1.0, Y, j, r)
-        if matrices.m:
+        _add_mass_terms_transposed(n, stages, -1.0, Y, j, r)
+        if problem.m:
             clear(r[n:])
             multiply(-1.0, matrices.B, y, r[n:])
 
 
 @allocating_kernel
-def _make_room(system: System) -> None:
-    stages = system.stages
-    stages.saddle = new_saddle(system.matrices, stages.count, WITH_JACOBIAN)
-    stages.jacobians = zero_rows(stages.count, system.matrices.J.indices.size)
+def _make_saddle(stages: Stages) -> None:
+    matrices = stages.problem.matrices
+    stages.saddle = new_saddle(matrices, stages.count, WITH_JACOBIAN)
+    stages.jacobians = zero_rows(stages.count, matrices.J.indices.size)
 
 
 @kernel
-def linearise(system: System, X: Vector, inertia: float, tested: bool) -> bool:
-    """Factorise the equations' derivative at X, with w multiplied by `inertia`."""
-    stages, size, weights = system.stages, system.matrices.n + system.matrices.m, on_stack(9)
+def linearise(stages: Stages, X: Vector, mass_factor: float, tested: bool) -> bool:
+    """Factorise the equations' derivative at X, with w multiplied by `mass_factor`."""
+    problem = stages.problem
+    size = problem.n + problem.m
     if missing(stages.saddle):
-        _make_room(system)
-    for i in range(stages.count if system.f_uses_state else 0):
-        jacobian(system, stages.times[i], X[i * size :], stages.jacobians[i])
-    assign(inertia, stages.weights, weights)
+        _make_saddle(stages)
+    for i in range(stages.count):
+        jacobian(problem, stages.times[i], X[i * size :], stages.jacobians[i])
+    weights = on_stack(MOST_WEIGHTS)
+    assign(mass_factor, stages.weights, weights)
     return factor_stages(stages.saddle, weights, stages.h, stages.jacobians, tested)
 
 
 @kernel
+def _accumulate_mass(stages: Stages, X: Vector, Y: Vector) -> None:
+    problem = stages.problem
+    size = problem.n + problem.m
+    count = stages.count
+    change = stages.combined
+    for j in range(count):
+        assign(-1.0, stages.start, change)
+        add(1.0, X[j * size :][: problem.n], change)
+        for i in range(count):
+            accumulate(-stages.weights[i * count + j], problem.matrices.M, Y[i * size :], change)
+
+
+@kernel
 def stages_pullback(
-    system: System, fractions: Vector, X: Vector, Y: Vector, start_bar: Vector
+    stages: Stages, timing: Timing, X: Vector, Y: Vector, start_bar: Vector
 ) -> None:
     """Add to the gradients of all but the targets, whose own are the multipliers of Y.
 
-    Y solves Zᵀ Y = X̄, and is spent. The stages lie at `fractions` of a step of length h.
+    Y solves Zᵀ Y = X̄, and is spent. The length of the step is taken to be h.
     """
-    stages, matrices = system.stages, system.matrices
-    n, size, count = matrices.n, matrices.n + matrices.m, stages.count
-    for j in range(count):
-        add_inertia_transposed(n, system, 1.0, Y, j, start_bar)
-        if matrices.M.bar.size:
-            change = system.spare[0][:n]
-            assign(1.0, X[j * size :][:n], change)
-            add(-1.0, stages.start, change)
-            for i in range(count):
-                accumulate(-stages.weights[i * count + j], matrices.M, Y[i * size :], change)
-    for i in range(count):
-        W, y, t = X[i * size :], Y[i * size :], stages.times[i]
+    problem = stages.problem
+    matrices = problem.matrices
+    n = problem.n
+    size = n + problem.m
+    for j in range(stages.count):
+        _add_mass_terms_transposed(n, stages, 1.0, Y, j, start_bar)
+    if matrices.M.bar.size:
+        _accumulate_mass(stages, X, Y)
+    for i in range(stages.count):
+        W = X[i * size :]
+        y = Y[i * size :]
+        t = stages.times[i]
         if matrices.B.bar.size:
             accumulate(-1.0, matrices.B, W[n:], y)
             accumulate(-1.0, matrices.B, y[n:], W)
-        if system.timed:
-            system.tau_bar += power(system, t, W, y)
+        if timing.wanted:
+            net_force(problem, t, W, stages.combined)
+            timing.tau_bar += dot(stages.combined, y)
         assign(stages.h, y[:n], y)
         if matrices.A.bar.size:
             accumulate(-1.0, matrices.A, y, W)
-        force_pullback(system, t, fractions[i], W, y, system.spare[0])
+        time_bar = force_pullback(problem, t, W, y, stages.combined)
+        credit_time(timing, stages.fractions[i], time_bar)

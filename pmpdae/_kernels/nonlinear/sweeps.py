@@ -8,98 +8,146 @@ Sweeps with the factors of Z settle a mild f in a few solves. The caller takes a
 Newton's method.
 """
 
-from pmpdae._kernels.contract import SMALL_NEWTON
 from pmpdae._kernels.linear.factors import solve
-from pmpdae._kernels.linking import Matrix, Vector, indirect, inline_kernel, kernel
-from pmpdae._kernels.system import HISTORY, System, force, force_state_pullback
+from pmpdae._kernels.linear.memory import zero_rows, zeros
+from pmpdae._kernels.linear.saddle import Saddle
+from pmpdae._kernels.linear.vectors import clear
+from pmpdae._kernels.linking import (
+    Matrix,
+    Vector,
+    allocating_kernel,
+    flat,
+    indirect,
+    inline_kernel,
+    kernel,
+    struct,
+)
+from pmpdae._kernels.problem import Problem, force, force_state_pullback
 
+DIFFERENCES = 4  # F is extrapolated from so many steps, by a cubic
 TOLERANCE = 1e-12  # on each equation's residual, relative to its terms
 ADJOINT_TOLERANCE = 1e-9
-SLOWEST_RATE = 0.3
+ROUNDING = 1e-15  # of the mean term, which any equation may be left with
+SLOWEST_RATE = 0.3  # past this, Newton's method is cheaper
+OVERFLOW = 1e300
+
+
+@struct
+class Sweeps:
+    """The iteration in one direction of time."""
+
+    problem: Problem
+    saddle: Saddle
+    transposed: bool
+    differences: Matrix  # backward ones, of F at the last steps
+    known: int  # how many steps they have seen
+    F: Vector
+    change: Vector
+
+
+@allocating_kernel
+def new_sweeps(problem: Problem, saddle: Saddle, transposed: bool) -> Sweeps:
+    n = problem.n
+    differences = zero_rows(DIFFERENCES, n)
+    return Sweeps(problem, saddle, transposed, differences, 0, zeros(n), zeros(n + problem.m))
+
+
+@kernel
+def forget_steps(sweeps: Sweeps) -> None:
+    sweeps.known = 0
+    clear(flat(sweeps.differences))
+
+
+@kernel
+def _remember(sweeps: Sweeps) -> None:
+    """Enter F into the table of backward differences."""
+    F = sweeps.F
+    known = sweeps.known
+    values = sweeps.differences[0]
+    firsts = sweeps.differences[1]
+    seconds = sweeps.differences[2]
+    thirds = sweeps.differences[3]
+    for i in range(F.size):
+        first = F[i] - values[i] if known > 0 else 0.0
+        second = first - firsts[i] if known > 1 else 0.0
+        thirds[i] = second - seconds[i] if known > 2 else 0.0
+        seconds[i] = second
+        firsts[i] = first
+        values[i] = F[i]
+    sweeps.known += 1
+
+
+@kernel
+def _guess(sweeps: Sweeps, load: Vector, x: Vector) -> None:
+    F = sweeps.F
+    h = sweeps.saddle.beta
+    table = sweeps.differences
+    for i in range(F.size):
+        F[i] = table[0, i] + table[1, i] + table[2, i] + table[3, i]
+    for i in range(F.size):
+        x[i] = load[i] + h * F[i]
+    for i in range(F.size, x.size):
+        x[i] = load[i]
+    solve(sweeps.saddle.factors, x, sweeps.transposed)
+
+
+@kernel
+def _sweep(sweeps: Sweeps, t: float, load: Vector, about: Vector, x: Vector) -> bool:
+    """Each sweep solves for a correction, so the rounding of a large solve cannot stall it."""
+    problem = sweeps.problem
+    n = problem.n
+    h = sweeps.saddle.beta
+    F = sweeps.F
+    change = sweeps.change
+    tolerance = ADJOINT_TOLERANCE if sweeps.transposed else TOLERANCE
+    _guess(sweeps, load, x)
+
+    largest_residual = OVERFLOW
+    rounding = 0.0
+    while True:
+        if sweeps.transposed:
+            force_state_pullback(problem, t, about, x, change)
+        else:
+            force(problem, t, x, change)
+        residual = 0.0
+        terms = 0.0
+        unsettled = 0.0  # a count, as a float so that the loop vectorises
+        for i in range(n):
+            new = change[i]
+            change[i] = h * (new - F[i])
+            F[i] = new
+            error = abs(change[i])
+            term = abs(h * new)
+            residual += error
+            terms += term
+            unsettled += 1.0 if error > tolerance * (abs(load[i]) + term) + rounding else 0.0
+        if unsettled == 0 and residual < OVERFLOW:
+            _remember(sweeps)
+            return True
+        if not residual < largest_residual:
+            return False
+
+        for i in range(n, x.size):
+            change[i] = 0.0
+        solve(sweeps.saddle.factors, change, sweeps.transposed)
+        for i in range(x.size):
+            x[i] += change[i]
+        largest_residual = SLOWEST_RATE * residual
+        rounding = ROUNDING * terms / n
 
 
 @indirect
 def _small_newton(
-    cell: int,
-    system: System,
-    t: float,
-    load: Vector,
-    about: Vector,
-    transposed: bool,
-    x: Vector,
+    cell: int, sweeps: Sweeps, t: float, load: Vector, about: Vector, x: Vector
 ) -> bool:
     raise NotImplementedError
 
 
-@kernel
-def _remember(history: Matrix, known: int, F: Vector) -> None:
-    """Enter F into the table of backward differences."""
-    first, second, third, fourth = history[0], history[1], history[2], history[3]
-    for i in range(first.size):
-        change = F[i] - first[i] if known > 0 else 0.0
-        bend = change - second[i] if known > 1 else 0.0
-        fourth[i] = bend - third[i] if known > 2 else 0.0
-        first[i], second[i], third[i] = F[i], change, bend
-
-
-@kernel
-def _sweep(
-    system: System, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
-) -> bool:
-    history = system.history[HISTORY * transposed :]
-    n, factors, h = system.matrices.n, system.plan.step.factors, system.plan.step.beta
-    F, change = system.work[0], system.work[1]
-    tolerance = ADJOINT_TOLERANCE if transposed else TOLERANCE
-
-    first, second, third, fourth = history[0], history[1], history[2], history[3]
-    for i in range(n):
-        F[i] = first[i] + second[i] + third[i] + fourth[i]
-    for i in range(n):
-        x[i] = load[i] + h * F[i]
-    for i in range(n, x.size):
-        x[i] = load[i]
-    solve(factors, x, transposed)
-
-    # Each sweep solves for a correction, so the rounding of a large solve cannot stall it.
-    previous, rounding, sweeps = 0.0, 0.0, 0
-    while True:
-        if transposed:
-            force_state_pullback(system, t, about, x, change)
-        else:
-            force(system, t, x, change)
-        residual = scale = unsettled = 0.0
-        for i in range(n):
-            new, old = change[i], F[i]
-            error, term = abs(h * (new - old)), abs(h * new)
-            residual += error
-            scale += term
-            unsettled += 1.0 if error > tolerance * (abs(load[i]) + term) + rounding else 0.0
-            F[i], change[i] = new, h * (new - old)
-        rounding = 1e-15 * scale / n
-        if unsettled == 0 and residual < 1e300:
-            break
-        if not residual < (SLOWEST_RATE * previous if sweeps else 1e300):
-            return False
-        for i in range(n, x.size):
-            change[i] = 0.0
-        solve(factors, change, transposed)
-        for i in range(x.size):
-            x[i] += change[i]
-        previous, sweeps = residual, sweeps + 1
-
-    _remember(history, system.known_back if transposed else system.known, F)
-    return True
-
-
 @inline_kernel
-def sweep(
-    system: System, t: float, load: Vector, about: Vector, transposed: bool, x: Vector
-) -> bool:
-    """Try to solve for x.
-
-    `about` is the state to start from, or to linearise at if transposed. Uses system.work[:2].
-    """
-    small = system.routines[SMALL_NEWTON] if system.plan.step.factors.inverted else 0
-    if small and _small_newton(small, system, t, load, about, transposed, x):
+def sweep(sweeps: Sweeps, t: float, load: Vector, about: Vector, x: Vector) -> bool:
+    """Try to solve for x. `about` is the state to start from, or to linearise at if transposed."""
+    small = sweeps.problem.routines.small_newton
+    is_small = small != 0 and sweeps.saddle.factors.inverted
+    if is_small and _small_newton(small, sweeps, t, load, about, x):
         return True
-    return _sweep(system, t, load, about, transposed, x)
+    return _sweep(sweeps, t, load, about, x)
