@@ -11,8 +11,8 @@ from pytensor.tensor import TensorVariable
 from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named
 from pmpdae._graphs.arrays import Numbers
 from pmpdae._graphs.evaluation import evaluate, interpreter, shape_of, unknowns
-from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.contract import Inputs
+from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.status import SolverError
 from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import present_steps

@@ -44,16 +44,17 @@ FIRST_REAL = Inputs._fields.index("A")
 REAL = Inputs._fields[FIRST_REAL:]
 
 _STACKS = "noise", "schedule", "amounts", "states"
-CORE_NDIMS = Inputs._make(2 if name in _STACKS else 1 for name in Inputs._fields)
+CORE_NDIMS: Inputs[int] = Inputs._make(2 if name in _STACKS else 1 for name in Inputs._fields)
 
 # As the kernels take them: with one batch axis, whose length is 1 for what all members share.
 _KINDS: dict[str, Any] = dict.fromkeys(Inputs._fields, Matrix) | dict.fromkeys(_STACKS, Stack)
 _KINDS |= {"settings": Vector, "structure": Indices, "stepping": Vector, "integers": IntegerRows}
 
 if TYPE_CHECKING:
-    Batch = Inputs[Any]
-    Wanted = Inputs[bool]
-    Arrays = Gradients = tuple[Any, ...]
+    Batch = Any
+    Wanted = Any
+    Arrays = tuple[Any, ...]
+    Gradients = tuple[Any, ...]
 else:
     Batch = struct(type("Batch", (), {"__annotations__": _KINDS}))
     Wanted = struct(type("Wanted", (), {"__annotations__": dict.fromkeys(REAL, bool)}))
