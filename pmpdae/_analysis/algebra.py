@@ -29,7 +29,7 @@ from numpy.typing import NDArray
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pmpdae._analysis.nullspace import Basis, cancelled, is_regular, left_null_space
+from pmpdae._analysis.nullspace import Basis, DenseNullSpace, cancelled, is_regular, left_null_space
 from pmpdae._analysis.sparsity import colouring
 from pmpdae._forms.derivatives import pullback, pushforward
 from pmpdae._graphs.evaluation import interpreter
@@ -39,6 +39,11 @@ from pmpdae._graphs.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class Algebra:
+    """Index 1 needs the equations alone, and leaves the other bases empty.
+
+    That matters on a mesh: in Biot's equations, the motions without mass have no sparse basis.
+    """
+
     equations: Basis  # L
     massless: Basis
     hidden: Basis  # L₂
@@ -62,11 +67,24 @@ def _projector(basis: Basis) -> sp.csr_array:
     return sp.csr_array(basis.rows.T @ _placing(basis).T)
 
 
-def null_spaces(M: sp.csr_array, B: sp.csr_array) -> tuple[Basis, Basis]:
-    """The equations and the massless motions."""
-    sides = [left_null_space(each) for each in (M, M.T)]
-    left, right = (x.within(left_null_space(cancelled(x.rows, B.T))) for x in sides)
-    return left, right
+def _null_space_within(M: sp.sparray, B: sp.csr_array) -> Basis:
+    """The y with yᵀM = 0 and B y = 0. Those states that a row of B pins drop out at once."""
+    B = cancelled(B)
+    pinned = B.indices[B.indptr[:-1][np.diff(B.indptr) == 1]]
+    free = Basis.of_units(np.setdiff1d(np.arange(M.shape[0]), pinned), M.shape[0])
+    found = free.within(left_null_space(free.rows @ M))
+    try:
+        return found.within(left_null_space(cancelled(found.rows, B.T)))
+    except DenseNullSpace as error:
+        raise ValueError(
+            f"Rows of B couple {error.rows:,} equations that have no mass, as the "
+            "divergence does in a flow without inertia. Move those rows out of B: append their "
+            "multipliers to the states, with zero rows and columns in M and [A, Bᵀ; B, 0] for A."
+        ) from None
+
+
+def _is_regular_on(Z: sp.sparray, B: sp.csr_array) -> bool:
+    return is_regular(sp.block_array([[Z, B.T], [B, None]]) if B.shape[0] else Z)
 
 
 def jacobian_at(
@@ -88,25 +106,29 @@ def jacobian_at(
 
 def analyse(M: sp.csr_array, B: sp.csr_array, K: sp.csr_array) -> Algebra:
     """For K = A − ∂f/∂u at a typical state."""
-    equations, massless = null_spaces(M, B)
+    equations = _null_space_within(M, B)
+    E = _placing(equations) @ equations.rows
+    if equations.pivots.size and _is_regular_on(M + cancelled(E, K), B):
+        none = Basis.empty(M.shape[0])
+        return Algebra(equations, none, none, none)
+
+    massless = _null_space_within(M.T, B)
     if not 0 < equations.pivots.size == massless.pivots.size:
         raise ValueError(
             "M is singular on ker B, in a way that leaves no algebraic equations for as many "
-            "massless states. Write the constraints in B as zero rows of M, with their "
-            "multipliers as states."
+            "massless states: M holds a derivative that B already prescribes. Set M to zero in the "
+            "rows and columns of the states that B pins, and put the columns' terms, with the "
+            "derivative of g, into f."
         )
     coupling = cancelled(equations.rows, K, massless.rows.T)
     hidden = equations.within(left_null_space(coupling))
-    algebra = Algebra(equations, massless, hidden, massless.within(left_null_space(coupling.T)))
-    E, impulses = _placing(equations) @ equations.rows, K @ _projector(algebra.pushing)
-    Z = M + cancelled(E, K) + impulses - E @ impulses
-    if is_regular(sp.block_array([[Z, B.T], [B, None]]) if B.shape[0] else Z):
-        return algebra
+    pushing = massless.within(left_null_space(coupling.T))
+    impulses = K @ _projector(pushing)
+    if _is_regular_on(M + cancelled(E, K) + impulses - E @ impulses, B):
+        return Algebra(equations, massless, hidden, pushing)
     rows = ", ".join(map(str, hidden.pivots[:8]))
     scale = abs(K).sum() / abs(M).sum() if M.nnz and K.nnz else 1.0
-    if any(
-        is_regular(sp.block_array([[K + x * scale * M, B.T], [B, None]])) for x in (0.7, 1e-3, 1e3)
-    ):
+    if any(_is_regular_on(K + shift * scale * M, B) for shift in (0.7, 1e-3, 1e3)):
         raise ValueError(
             f"The algebraic equations in the rows {rows} have index 3 or more: differentiating "
             "them once does not determine their multipliers. Constrain the velocities in their "

@@ -8,20 +8,22 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from pmpdae._analysis.algebra import Algebra
 from pmpdae._analysis.functions import Traced, first_matrix
 from pmpdae._analysis.members import member_of
+from pmpdae._analysis.nullspace import has_bounded_inverse
 from pmpdae._forms.derivatives import pushforward
 from pmpdae._graphs.arrays import batch_shape
 from pmpdae._graphs.evaluation import is_fixed, probe, unknowns
 from pmpdae._graphs.operator import Operator, from_pattern
 from pmpdae._graphs.sample import Sample, Unknowable
-from pmpdae._kernels.linear.superlu import dense_row_weights
 from pmpdae._kernels.linking import Integers, Vector
 from pmpdae._problem.parts import Parts
 from pmpdae._types import Floats
+
+MASS_ITERATIONS = 100  # a scaled mass matrix has a condition below 50 on any mesh
 
 
 def _unit_rows(S: sp.csr_array) -> sp.csr_array:
@@ -62,23 +64,28 @@ def _require_independent_rows(B: sp.csr_array) -> None:
         )
 
 
+def _is_plainly_definite(M: sp.csr_array) -> bool:
+    """For a unit diagonal. A finite-element mass shows it in a few conjugate gradients."""
+    if np.all(4 * M.diagonal() > 1.001 * (abs(M).sum(axis=0) + abs(M).sum(axis=1))):
+        return True  # diagonally dominant
+    if M.shape[0] <= MASS_ITERATIONS or not M.diagonal().min() > 0:
+        return False
+    load = np.random.default_rng(0).standard_normal(M.shape[0])
+    with np.errstate(all="ignore"):
+        x, failed = cg((M + M.T) / 2, load, rtol=1e-10, maxiter=MASS_ITERATIONS)
+    return bool(not failed and np.abs(x).max() < 1e3)
+
+
 def _is_regular_mass(M: sp.csr_array, B: sp.csr_array) -> bool:
-    diagonal = M.diagonal()
-    if np.all(4 * diagonal > 1.001 * (abs(M).sum(axis=0) + abs(M).sum(axis=1))):
-        return True  # diagonally dominant, and so positive definite
     # In units where M has a unit diagonal, masses of any size are alike.
+    diagonal = M.diagonal()
     typical = np.abs(M.data).max(initial=0.0) or 1.0
     units = sp.diags_array(np.abs(np.where(diagonal != 0, diagonal, typical)) ** -0.5)
+    M = sp.csr_array(units @ M @ units)
+    if _is_plainly_definite(M):
+        return True
     B = _unit_rows(B @ units) if B.shape[0] else B
-    Z = sp.block_array([[units @ M @ units, B.T], [B, None]], format="coo")
-    weights = dense_row_weights(Z.row, Z.shape[0])
-    load = np.random.default_rng(0).standard_normal(Z.shape[0])
-    load[M.shape[0] :] = 0
-    try:
-        x = splu((sp.diags_array(weights) @ Z).tocsc()).solve(weights * load)[: M.shape[0]]
-    except RuntimeError:
-        x = np.array(np.inf)
-    return bool(np.abs(x).max() < 1e12)
+    return has_bounded_inverse(sp.block_array([[M, B.T], [B, None]]), M.shape[0])
 
 
 def _require_consistent_start(

@@ -19,6 +19,8 @@ from pmpdae._kernels.linking import Indices, Vector, allocating_kernel, kernel, 
 
 PIVOT_THRESHOLD = 0.1  # a diagonal entry of this share of its column's largest stays the pivot
 DENSE_ROW_WEIGHT = 2.0**-40  # below any other candidate for a pivot, and above rounding
+# Added to the diagonal. Where a column has no candidate for a pivot, BLAS would print errors.
+LAST_RESORT = 1e-200
 
 _TOO_LARGE = (
     "SuperLU ran out of memory factorising a matrix of {:,} unknowns ({}). Use a coarser mesh."
@@ -78,14 +80,18 @@ def _factorise(
         coupling = scaled(imaginary)
         matrix = sp.block_array([[matrix, -coupling], [coupling, matrix]], format="csc")
         row_scale, column_scale = np.tile(row_scale, 2), np.tile(column_scale, 2)
+    singular = tuple(np.empty(0, str(each.dtype)) for each in _PARTS)
+    matrix = sp.csc_array(matrix + LAST_RESORT * sp.eye_array(row_scale.size))
     try:
         lu = splu(matrix, diag_pivot_thresh=PIVOT_THRESHOLD)
     except (RuntimeError, SystemError, MemoryError) as error:
         if "singular" not in str(error):  # SuperLU reports a failed allocation in many ways
             raise MemoryError(_TOO_LARGE.format(row_scale.size, error)) from None
-        return tuple(np.empty(0, str(each.dtype)) for each in _PARTS)
+        return singular
     U = lu.U
     diagonal = U.diagonal()
+    if not abs(diagonal).min() > LAST_RESORT**0.5:
+        return singular
     U.data /= np.repeat(diagonal, np.diff(U.indptr))
     places = lu.perm_r.astype(np.uint32), lu.perm_c.astype(np.uint32)
     return *places, row_scale, column_scale / diagonal[lu.perm_c], *_strict(lu.L), *_strict(U)

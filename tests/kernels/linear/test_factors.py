@@ -177,3 +177,10 @@ def test_superlu_out_of_memory_is_no_singular_matrix(monkeypatch):
     solver = Solver(np.array([[0, 1], [-1, 0]]), sp.eye_array(2), sp.eye_array(0, 2))
     with pytest.raises(MemoryError, match="coarser mesh"):
         solver.factor(0.0, 1.0)
+
+
+def test_too_many_constraints_print_nothing(capfd):
+    B = sp.vstack([constraints("links", 400), sp.eye_array(400) + sp.eye_array(400, k=20)])
+    solver = Solver(laplacian(20, 20), sp.eye_array(400), B)
+    assert not solver.factor(1.0, 1.0)
+    assert capfd.readouterr() == ("", "")
