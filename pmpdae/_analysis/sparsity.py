@@ -30,6 +30,11 @@ from pmpdae._kernels.nonlinear.stages import FEW_STATES
 
 DENSE = 64  # up to so many states, a full pattern costs less than GMRES
 MOST_ENTRIES = 2**22
+# A weak form has many entries for each state, one for each function and quadrature point, but none
+# follows more states than an element has. That may take up to about half a gigabyte.
+ELEMENT_STATES = 128
+MOST_LOCAL_ENTRIES = 2**25
+FEW = 1 / 16  # a tensor with a smaller share of n entries is no field on the mesh
 
 type Links = tuple[NDArray[np.int64], NDArray[np.int64]]  # entries of an output, and of an input
 
@@ -101,6 +106,30 @@ def _is_constant_or_shape(x: Variable) -> bool:
     )
 
 
+def _near_part(node: Apply, links: Links, source: sp.csr_array, size: int) -> sp.csr_array | None:
+    """The states that an output follows through one input. None if they would fill the pattern.
+
+    A matrix may be dense. A sum or a broadcast has a low rank, and suits GMRES better.
+    """
+    count, n = source.shape
+    matrix = sp.csr_array((np.ones(links[0].size), links), (size, count))
+    if n <= DENSE:
+        return matrix @ source
+    widths = np.diff(source.indptr)
+    widest = widths.max(initial=0)
+    budget = MOST_LOCAL_ENTRIES if widest <= ELEMENT_STATES and count > n else MOST_ENTRIES
+    if widths[links[1]].sum() > max(budget, DENSE * n):
+        return None
+    sums, broadcasts = (np.bincount(each).max(initial=0) > DENSE for each in links)
+    if (sums or broadcasts) and min(size, count) <= DENSE:
+        return None
+    part = matrix @ source
+    if is_product(node):
+        return part
+    widens = sums and np.diff(part.indptr).max() > max(DENSE, widest)
+    return None if widens or (broadcasts and count < FEW * n) else part
+
+
 def _follow(
     node: Apply, output: int, follows: dict[Variable, sp.csr_array], sample: Sample, n: int
 ) -> tuple[sp.csr_array, list[int]]:
@@ -113,16 +142,11 @@ def _follow(
         count, links = follows[x].shape[0], _links(node, k, output, sample)
         if links is None and (n <= DENSE or max(size, count) <= DENSE):
             links = _pairs(np.arange(size)[:, None], np.arange(count))
-        if links is not None:
-            matrix = sp.csr_array((np.ones(links[0].size), links), (size, count))
-            fans = [np.bincount(each).max(initial=0) for each in links]
-            # A matrix may be dense. A sum or a broadcast has a low rank, and suits GMRES better.
-            low_rank = max(fans) > DENSE and (min(size, count) <= DENSE or not is_product(node))
-            work = np.diff(follows[x].indptr)[links[1]].sum()
-            if n <= DENSE or not (low_rank or work > max(MOST_ENTRIES, 64 * n)):
-                total = total + matrix @ follows[x]
-                continue
-        far += [k] * bool(follows[x].nnz)
+        part = None if links is None else _near_part(node, links, follows[x], size)
+        if part is not None:
+            total = total + part
+        elif follows[x].nnz:
+            far.append(k)
     total.data[:] = 1.0
     return total, far
 
@@ -133,8 +157,10 @@ def sparsity(f: TensorVariable, u: TensorVariable, sample: Sample) -> Sparsity:
         return Sparsity(Pattern((n, n), np.arange(n * n)))
     follows = {u: sp.eye_array(n, format="csr")}
     near: dict[Variable, Variable] = {}
+    nodes = list(toposort([f]))
+    last_uses = {x: node for node in nodes for x in node.inputs}
     try:
-        for node in toposort([f]):
+        for node in nodes:
             inputs, far = [near.get(each, each) for each in node.inputs], set()
             for k, x in enumerate(node.outputs if any(x in follows for x in node.inputs) else ()):
                 if getattr(x.type, "dtype", "").startswith("float"):
@@ -143,6 +169,9 @@ def sparsity(f: TensorVariable, u: TensorVariable, sample: Sample) -> Sparsity:
             if far or any(each in near for each in node.inputs):
                 inputs = [disconnected_grad(x) if k in far else x for k, x in enumerate(inputs)]
                 near.update(zip(node.outputs, rebuild(node, inputs), strict=True))
+            for x in node.inputs:
+                if last_uses[x] is node:
+                    follows.pop(x, None)
     except Unknowable:
         whole = n <= 16 * DENSE
         places = np.arange(n * n) if whole else np.arange(n) * (n + 1)

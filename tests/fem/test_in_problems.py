@@ -64,15 +64,24 @@ def test_a_batch_inside_f_equals_a_loop():
     [
         (skfem.MeshTri().refined(4), skfem.ElementTriP2()),
         (skfem.MeshTet().refined(3), skfem.ElementTetP1()),
-        (skfem.MeshHex().refined(2), skfem.ElementHex1()),
+        (skfem.MeshHex.init_tensor(*3 * [np.linspace(0, 1, 6)]), skfem.ElementHex1()),
     ],
     ids=["triangles", "tetrahedra", "hexahedra"],
 )
 def test_the_jacobian_has_the_pattern_of_the_mesh(mesh, element):
-    basis = skfem.Basis(mesh, element)
+    basis = skfem.Basis(mesh, element, intorder=8)  # on hexahedra, 125 points
     functions = parts_of(plate(basis, 1.0)[0]).functions
     dofs = basis.element_dofs.astype(np.int64)
     assert functions.code.f.near is None
     np.testing.assert_array_equal(
         functions.jacobian.places, np.unique(dofs[:, None] * basis.N + dofs)
     )
+
+
+def test_a_mean_over_the_mesh_stays_out_of_the_pattern():
+    total = skfem.Functional(lambda w: w.u**2)
+    basis = skfem.Basis(skfem.MeshTri().refined(4), skfem.ElementTriP1())
+    problem = pmpdae.PDAE(
+        f=lambda t, u: -pmpdae.fem.assemble(total, basis, u=u) * u, u0=np.ones(basis.N)
+    )
+    assert parts_of(problem).functions.jacobian.places.size == basis.N
