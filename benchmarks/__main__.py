@@ -24,6 +24,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "scale": (),
     "growth": (),
     "plane": ("skfem",),
+    "forms": ("skfem",),
     "cores": (),
 }
 

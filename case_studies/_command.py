@@ -2,7 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import arviz as az
@@ -64,6 +64,10 @@ def measured_or_simulated[T](
     if path is None:
         print(f"No data file was given, so the data are SIMULATED, with {truth}.")
         return simulate()
+    return read_or_exit(path, read)
+
+
+def read_or_exit[T](path: Path, read: Callable[[Path], T]) -> T:
     try:
         return read(path)
     except DataError as error:
@@ -71,10 +75,17 @@ def measured_or_simulated[T](
 
 
 def save_fit(
-    folder: Path, name: str, model: pm.Model, idata: xr.DataTree, report: str | None = None
+    folder: Path,
+    name: str,
+    model: pm.Model,
+    idata: xr.DataTree,
+    report: str | None = None,
+    finer: Sequence[pm.Model] = (),
 ) -> None:
-    """Check the step, and write the trace and its report, by default under the same name."""
+    """Run the checks, and write the trace and its report, by default under the same name."""
     save(folder, {name: idata})  # at once: the sampling is the costly part
     print(pmpdae.check_step(idata, model))
+    if finer:
+        print(pmpdae.check_mesh(idata, finer, model))
     idata.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
     print(f"Saved {pmpdae.report(idata, folder / f'{report or name}.html', model)}")

@@ -79,7 +79,7 @@ def beside_operators(name: str, cells: int) -> Row:
     assembled, by_hand = fastest(calls, 1.0)
     return {
         "term": name,
-        "states": n,
+        "states": int(n),
         "fem.assemble (s)": assembled,
         "Operators (s)": by_hand,
         "ratio": assembled / by_hand,

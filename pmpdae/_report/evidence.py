@@ -64,7 +64,7 @@ class Evidence:
 
     @cached_property
     def summary(self) -> Summary:
-        return summarise(self.posterior, self.solves)
+        return summarise(self.posterior, self.solves, self.fields)
 
     @cached_property
     def step_check(self) -> xr.Dataset:

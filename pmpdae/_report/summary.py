@@ -10,6 +10,7 @@ from arviz_stats.base import array_stats
 
 from pmpdae._bayes.names import entry_name
 from pmpdae._bayes.record import Record
+from pmpdae._results.fields import StoredField
 from pmpdae._results.paths import spread_over
 from pmpdae._types import Floats, Ints
 
@@ -23,7 +24,7 @@ class Summary:
     """`table` has ArviZ's columns for each diagnosed entry, and these beside them:
 
     `name`, `variable`, its `place` among its `entries`, whether it is `latent` (the solver's
-    noise, or a large array), and whether the entry is `constant` or not `finite`.
+    noise, a field or a large array), and whether the entry is `constant` or not `finite`.
     """
 
     table: pd.DataFrame
@@ -57,8 +58,12 @@ def solver_variables(records: list[Record]) -> set[str | None]:
 
 
 @np.errstate(all="ignore")  # constant entries divide zero by zero
-def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
-    noise = {name for record in records for name in (record.xi, record.factors)}
+def summarise(posterior: xr.Dataset, records: list[Record], fields: list[StoredField]) -> Summary:
+    latent = {name for record in records for name in (record.xi, record.factors)}
+    for field in fields:  # with the steps on the way to it, such as its logarithm
+        shape = posterior[field.name].shape
+        steps = [x for x in field.coefficients if x in posterior and posterior[x].shape == shape]
+        latent |= {field.name, *steps}
     solved = solver_variables(records)
     rows, columns = [], []
     for name, variable in sorted(posterior.data_vars.items(), key=lambda item: str(item[0])):
@@ -72,7 +77,7 @@ def summarise(posterior: xr.Dataset, records: list[Record]) -> Summary:
         for place in places:
             index = zip(variable.dims[2:], np.unravel_index(place, variable.shape[2:]), strict=True)
             label = entry_name(str(name), variable, dict(index))
-            rows.append((label, name, place, size, name in noise or size > LARGE))
+            rows.append((label, name, place, size, name in latent or size > LARGE))
     if not rows:
         raise ValueError("The trace has no draws of any parameter.")
 

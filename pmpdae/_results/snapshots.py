@@ -10,8 +10,10 @@ import xarray as xr
 from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._graphs.cells import Cells
 from pmpdae._results.fields import Sensors
-from pmpdae._results.paths import Member, Paths, as_paths
+from pmpdae._results.paths import Member, Paths, as_paths, spans_decades
 from pmpdae._types import Floats
+
+FADED = 1e-6  # a field that falls to this share of its peak is no scale, as a conductivity is
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Snapshot:
     cells: Cells  # of one component
     draws: Floats  # (sample, entry)
     sensors: Floats  # (sensor, axis)
+    logarithmic: bool = False
 
 
 def field_paths(name: str, draws: xr.DataArray) -> Paths:
@@ -37,7 +40,9 @@ def _components(title: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
 def of_field(field: Paths, member: Member, cells: Cells, sensors: Floats) -> Iterator[Snapshot]:
     draws = field.at(member)[1][:, 0]
     for title, part in _components(field.title(*member), cells):
-        yield Snapshot(title, part, draws, sensors)
+        mean = draws.mean(0)[np.unique(part.entries)]
+        is_scale = mean.min() > FADED * mean.max() > 0 and spans_decades(mean)
+        yield Snapshot(title, part, draws, sensors, bool(is_scale))
 
 
 def of_solution(

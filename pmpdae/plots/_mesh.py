@@ -9,7 +9,6 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import Triangulation
 
 from pmpdae._graphs.cells import Cells
-from pmpdae._results.paths import spans_decades
 from pmpdae._results.snapshots import Snapshot
 from pmpdae._types import Floats
 from pmpdae.plots._style import INK, literal
@@ -42,15 +41,9 @@ def draw_snapshot(ax: Axes, snapshot: Snapshot, statistic: Statistic, section: S
     elif statistic == "sd":
         draw_values(ax, snapshot, draws.std(0), "sd", section, "magma", Normalize(vmin=0))
     else:
-        mean = draws.mean(0)
-        drawn = mean[np.unique(snapshot.cells.entries)]
-        norm = LogNorm() if _is_scale(drawn) else Normalize()
-        draw_values(ax, snapshot, mean, "mean" * (len(draws) > 1), section, "viridis", norm)
-
-
-def _is_scale(values: Floats) -> bool:
-    """Whether they span decades as a conductivity does, and do not simply fade to nothing."""
-    return bool(values.min() > 1e-6 * values.max() > 0) and spans_decades(values)
+        norm = LogNorm() if snapshot.logarithmic else Normalize()
+        what = "mean" if len(draws) > 1 else ""
+        draw_values(ax, snapshot, draws.mean(0), what, section, "viridis", norm)
 
 
 def _draw_band(ax: Axes, snapshot: Snapshot) -> None:
@@ -68,7 +61,7 @@ def _draw_band(ax: Axes, snapshot: Snapshot) -> None:
         places, edge = snapshot.sensors[:, 0], ax.get_xaxis_transform()
         ax.plot(places, 0 * places, color=INK, ls="", marker=10, transform=edge, label="sensors")
     ax.set(title=literal(snapshot.title, 30), xlabel="x")
-    ax.set_yscale("log" if _is_scale(mean.ravel()) else "linear")
+    ax.set_yscale("log" if snapshot.logarithmic else "linear")
     ax.autoscale_view()
 
 
@@ -95,7 +88,7 @@ def draw_values(
     triangles = Triangulation(x, y, np.arange(x.size).reshape(-1, 3))
     look = {"shading": "gouraud", "cmap": colours, "norm": norm, "rasterized": True}
     image = ax.tripcolor(triangles, heights.ravel(), **look)  # type: ignore[call-overload]
-    ax.figure.colorbar(image, ax=ax)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)))  # as high as the domain
     if sensors.size:
         size = 4 if len(sensors) < 50 else 2
         marks = {"mfc": "white", "mec": INK, "mew": 0.6, "ms": size, "clip_on": False}
