@@ -5,8 +5,10 @@ import pytensor.tensor as pt
 import scipy.sparse as sp
 
 from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
+from pmpdae._graphs.cells import Cells
 from pmpdae._graphs.evaluation import shape_of
-from pmpdae._graphs.operator import Operator
+from pmpdae._graphs.operator import Operator, on_cells
+from pmpdae._types import Floats
 from pmpdae.models._meshed import MeshedPDAE
 
 
@@ -47,11 +49,22 @@ def taylor_green(
     inflow = Operator(sp.block_array([[-dx, None, dy.T], [None, -dy, dx.T]]))
 
     vortex = [np.sin(east[:, 0]) * np.cos(east[:, 1]), -np.cos(north[:, 0]) * np.sin(north[:, 1])]
+    nodes = np.concatenate([east, north])
+    diffusion = Operator(sp.block_diag([laplacian, laplacian]))
     return MeshedPDAE(
-        nodes=np.concatenate([east, north]),
+        nodes=nodes,
         multiplier_nodes=centres[1:],
-        A=Operator(sp.block_diag([laplacian, laplacian])) * viscosity,
+        A=on_cells(diffusion, _triangles(nodes, cells)) * viscosity,
         B=sp.csr_array(gradient.T)[1:],
         f=lambda t, u: inflow @ ((left @ u) * (right @ u)),
         u0=np.concatenate(vortex) + pt.repeat(drift, size, axis=-1),
     )
+
+
+def _triangles(nodes: Floats, cells: int) -> Cells:
+    """Between the nodes of each velocity, for pictures."""
+    index = np.arange(len(nodes)).reshape(2, cells, cells)
+    lower_left = index[:, :-1, :-1].reshape(-1, 1, 1)
+    halves = np.array([[0, cells, cells + 1], [0, cells + 1, 1]])
+    entries = (lower_left + halves).reshape(-1, 3)
+    return Cells(nodes[entries], entries, entries[:, 0] // cells**2)

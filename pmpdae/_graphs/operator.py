@@ -1,6 +1,6 @@
 """Matrices with a fixed sparsity pattern and symbolic values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add, sub
 
@@ -141,6 +141,11 @@ def from_pattern(pattern: Pattern, values: TensorVariable) -> Operator:
     operator = object.__new__(Operator)
     operator._pattern, operator._values = pattern, fold(values)
     return operator
+
+
+def on_cells(operator: Operator, cells: Cells | None) -> Operator:
+    """The same matrix, knowing where the vectors lie that it is applied to."""
+    return from_pattern(replace(operator._pattern, cells=cells), operator._values)
 
 
 def _scatter(terms: TensorVariable, index: NDArray[np.int64], size: int) -> TensorVariable:

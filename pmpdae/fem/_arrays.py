@@ -24,7 +24,7 @@ _METHODS = ("clip", "copy", "dot", "mean", "prod", "repeat", "squeeze", "sum", "
 _NO_NUMBERS = (
     "A field, or a test or trial function, has no numbers to give here. Use np.where(condition, a, "
     "b) for `if`, max and masks, x = x + y for x += y on an array of floats, and np.zeros_like(u) "
-    "for an array to fill."
+    "for an array to fill. If the form captures a tensor, pass that as a field."
 )
 
 

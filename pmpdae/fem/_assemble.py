@@ -10,7 +10,7 @@ from skfem.assembly.basis import AbstractBasis
 from skfem.assembly.form.form import FormExtraParams
 
 from pmpdae._graphs.evaluation import fold
-from pmpdae._graphs.operator import Operator, Pattern
+from pmpdae._graphs.operator import Operator, on_cells
 from pmpdae.fem import _quadrature as quadrature
 from pmpdae.fem._arguments import functions_on, read_field
 from pmpdae.fem._arrays import PointArray, read
@@ -76,8 +76,8 @@ def assemble(
         return fold(quadrature.vector(components.item(), dx, rows, int(basis.N)))
     columns = basis.element_dofs.astype(np.int64)
     shape = int(test_basis.N), int(basis.N)
-    empty = Pattern(shape, np.empty(0, np.int64), nodal_cells(basis))
-    return quadrature.matrix(components.item(), dx, rows, columns, empty)
+    matrix = quadrature.matrix(components.item(), dx, rows, columns, shape)
+    return on_cells(matrix, nodal_cells(basis))
 
 
 def _require_fit(form: object, basis: object, test_basis: object) -> None:

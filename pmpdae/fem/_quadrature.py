@@ -1,7 +1,7 @@
 """The integrals of an integrand over each element, summed into their places in the result."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -108,19 +108,18 @@ def vector(integrand: Integrand, dx: Floats, dofs: Integers, size: int) -> Tenso
 
 
 def matrix(
-    integrand: Integrand, dx: Floats, rows: Integers, columns: Integers, empty: Pattern
+    integrand: Integrand, dx: Floats, rows: Integers, columns: Integers, shape: tuple[int, int]
 ) -> Operator:
-    """`rows` and `columns` are as `dofs` for a vector. The result fills the `empty` pattern."""
-    width = empty.shape[1]
+    """`rows` and `columns` are as `dofs` for a vector."""
     terms = _terms(integrand)
     flat: dict[Block, Integers] = {}
-    reached = [empty.places]
+    reached = [np.empty(0, np.int64)]
     for term in terms:
         test, trial = map(list, term.block)
-        flat[term.block] = (rows[test, None] * width + columns[trial]).reshape(-1, dx.shape[1])
+        flat[term.block] = (rows[test, None] * shape[1] + columns[trial]).reshape(-1, dx.shape[1])
         nonzero = np.broadcast_to(term.numbers.any(1), flat[term.block].shape)
         reached.append(flat[term.block][nonzero])
-    pattern = replace(empty, places=np.unique(np.concatenate(reached)))
+    pattern = Pattern(shape, np.unique(np.concatenate(reached)))
     # What is zero whatever the tensors stays out of the pattern, and may be added anywhere.
     last = pattern.places.size - 1
     if last < 0:

@@ -4,8 +4,10 @@ from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
 from pmpdae._graphs.cells import Cells
@@ -17,7 +19,7 @@ type Section = tuple[str, float] | None  # an axis, and the position on it
 type Statistic = Literal["mean", "sd"]
 
 AXES = "xyz"
-MOST_STRETCH = 5  # a longer strip is drawn with unequal scales, or it would be a mere line
+MOST_STRETCH = 3  # a longer strip is drawn with unequal scales, or it would be a mere line
 BAND = 0.05, 0.95
 
 # The edges of a tetrahedron that a plane crosses, as the corners of one or two triangles, by how
@@ -39,7 +41,9 @@ def draw_snapshot(ax: Axes, snapshot: Snapshot, statistic: Statistic, section: S
     if snapshot.cells.dimension == 1:
         _draw_band(ax, snapshot)
     elif statistic == "sd":
-        draw_values(ax, snapshot, draws.std(0), "sd", section, "magma", Normalize(vmin=0))
+        sd = draws.std(0)
+        norm = LogNorm() if snapshot.logarithmic and sd.all() else Normalize(vmin=0)
+        draw_values(ax, snapshot, sd, "sd", section, "magma", norm)
     else:
         norm = LogNorm() if snapshot.logarithmic else Normalize()
         what = "mean" if len(draws) > 1 else ""
@@ -52,8 +56,8 @@ def _draw_band(ax: Axes, snapshot: Snapshot) -> None:
     if len(draws) > 1:
         low, high = np.quantile(draws, BAND, axis=0)[:, cells.entries]
         outlines = np.stack([np.hstack([x, x[:, ::-1]]), np.hstack([low, high[:, ::-1]])], axis=-1)
-        look = {"color": "C0", "alpha": 0.3, "linewidth": 0, "antialiased": False}
-        ax.add_collection(PolyCollection(outlines, label="90 % interval", **look))  # type: ignore[arg-type]
+        band = Path.make_compound_path_from_polys(outlines)  # in one piece, or seams would show
+        ax.add_patch(PathPatch(band, color="C0", alpha=0.3, linewidth=0, label="90 % interval"))
     mean = draws.mean(0)[cells.entries]
     segments = list(np.stack([x, mean], axis=-1))
     ax.add_collection(LineCollection(segments, color="C0", capstyle="round", label="mean"))

@@ -1,6 +1,7 @@
 """Forms of the state, inside f."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse as sp
@@ -85,3 +86,18 @@ def test_a_mean_over_the_mesh_stays_out_of_the_pattern():
         f=lambda t, u: -pmpdae.fem.assemble(total, basis, u=u) * u, u0=np.ones(basis.N)
     )
     assert parts_of(problem).functions.jacobian.places.size == basis.N
+
+
+def test_a_sensor_may_be_a_functional_of_the_state():
+    energy = skfem.Functional(lambda w: w.c * dot(grad(w.u), grad(w.u)))
+    problem, scheme, times = pmpdae.models.heat_2d(BASIS), pmpdae.Radau(), [0.01, 0.05]
+    with pm.Model() as model:
+        c = pm.LogNormal("c")
+
+        def H(t, u):
+            return pmpdae.fem.assemble(energy, BASIS, u=u, c=c)
+
+        pmpdae.Observed("y", problem, scheme, times, H=H, noise_sd=0.1, observed=None)
+    states = pmpdae.solve(problem, scheme, times).u.values
+    expected = [[energy.assemble(BASIS, u=u, c=2.0)] for u in states]
+    np.testing.assert_allclose(value(model["y_mean"], {c: 2.0}), expected, rtol=1e-5)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import pmpdae
+from pmpdae._problem.pdae import parts_of
 from pmpdae.plots import plot_field
 from tests.report.traces import prior_as_posterior, section
 
@@ -116,7 +117,7 @@ def test_a_solid_is_cut_by_a_plane(mesh, y):
 def test_a_field_on_a_line_is_a_curve_in_its_band():
     basis = skfem.Basis(skfem.MeshLine().refined(2), skfem.ElementLineP2())
     (ax,) = plot_field(trace_of(basis, 1 + basis.doflocs[0] ** 2)).axes
-    x, mean = np.concatenate(ax.collections[1].get_segments()).T
+    x, mean = np.concatenate(ax.collections[0].get_segments()).T
     np.testing.assert_allclose(mean, 2 + 2 * x**2)
     assert np.unique(x).size == 9
 
@@ -160,6 +161,18 @@ def test_a_result_of_solve_is_drawn_on_its_problem():
         plot_field(result)
     with pytest.raises(ValueError, match=r"not held at t = 0\.01"):
         plot_field(result, basis=problem, times=0.01)
+
+
+def test_the_vortex_is_drawn_on_its_staggered_grid():
+    problem = pmpdae.models.taylor_green(6)
+    start = xr.DataArray(
+        parts_of(problem).u0.eval(mode="FAST_COMPILE")[None], {"time": [0.0]}, ["time", "state"]
+    )
+    along_x, along_y = map(drawn, maps(plot_field(start, basis=problem)))
+    (x, y), values = along_x
+    np.testing.assert_allclose(values, np.sin(x) * np.cos(y), atol=1e-12)
+    (x, y), values = along_y
+    np.testing.assert_allclose(values, -np.cos(x) * np.sin(y), atol=1e-12)
 
 
 def test_the_report_shows_a_field_in_place_of_its_coefficients(tmp_path):
