@@ -6,7 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from arviz_base import dict_to_dataset
 from numpy.typing import NDArray
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.model.core import BaseModel
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -31,9 +34,21 @@ def posterior_of(idata: object) -> xr.Dataset:
 
 def model_of(model: pm.Model | None, caller: str) -> pm.Model:
     model = model or pm.Model.get_context(error_if_none=False)
-    if not isinstance(model, pm.Model):
+    if not isinstance(model, BaseModel):
         raise TypeError(f"{caller} needs the model: pass model=, or call it inside `with model:`.")
     return model
+
+
+def with_data[T](source: T, model: pm.Model | None) -> T:
+    """A trace with the model's data and readings, where it lacks them, as nutpie's own do."""
+    if model is None or not isinstance(source, xr.DataTree):
+        return source
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    whole = source.copy()
+    for group, find in ("constant_data", find_constants), ("observed_data", find_observations):
+        if group not in source.children and (values := find(model)):
+            whole[group] = dict_to_dataset(values, coords=coords, dims=dims, sample_dims=[])
+    return whole
 
 
 def _require_same_scheme(record: Record, scheme: Scheme) -> None:

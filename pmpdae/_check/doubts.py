@@ -8,11 +8,13 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from pmpdae._bayes.posterior import posterior_of
+from pmpdae._check.modes import REMEDY, separate_modes
 from pmpdae._check.refinement import Densities, Draws
 from pmpdae._check.reweighting import distance
 from pmpdae._kernels.linking import Stack, Vector
 
 FEWEST_DRAWS = 40
+WORST_R_HAT = 1.2  # up to which the draws still tell where the posterior lies
 _OTHER_STEPS = {"accepted", "nstep_in", "p_jump"}  # statistics of samplers beside NUTS
 
 
@@ -26,9 +28,11 @@ def doubt_about_chains(fit: Stack) -> str | None:
         return "the chains never moved, so mend the sampling first"
     halves = np.concatenate(np.split(fit[:, : fit.shape[1] // 2 * 2, varies], 2, axis=1))
     with np.errstate(all="ignore"):
-        worst = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="z_scale").max()
-    if worst > 1.2:
-        return f"the chains have not converged (R-hat {worst:.2f}), so sample for longer"
+        r_hat = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="z_scale")
+    if any(separate_modes(fit[..., k]) for k in np.flatnonzero(varies)[r_hat > WORST_R_HAT]):
+        return f"the chains sit in different modes, so {REMEDY}"
+    if r_hat.max() > WORST_R_HAT:
+        return f"the chains have not converged (R-hat {r_hat.max():.2f}), so sample for longer"
     return None
 
 

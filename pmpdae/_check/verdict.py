@@ -1,7 +1,7 @@
 """The outcome of a step check, in numbers and in words."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pmpdae._check.anchors import Remark
 from pmpdae._check.comparison import Comparison, Status
 from pmpdae._check.wording import ByName, Words, by_name, finding
 from pmpdae._ops.label import Solve
+from pmpdae._problem.pdae import parts_of
 from pmpdae._schemes.base import Scheme, mean_step, refined, with_rtol
 
 
@@ -78,24 +79,31 @@ class StepCheck:
         return self.verdict
 
 
-def _suggestion(scheme: Scheme, factor: int) -> Scheme:
-    if scheme.rtol is None or factor == 1:
+def _suggestion(scheme: Scheme, factor: int, solves: list[Solve]) -> Scheme:
+    if factor == 1:
+        return scheme
+    if scheme.rtol is not None:
+        return with_rtol(scheme, float(f"1e{math.floor(math.log10(scheme.rtol / factor**5))}"))
+    problems = [parts_of(each.problem) for each in solves if each.scheme == scheme]
+    if any(each.has_switches or each.has_events for each in problems):
         return refined(scheme, factor)
-    return with_rtol(scheme, float(f"1e{math.floor(math.log10(scheme.rtol / factor**5))}"))
+    return replace(refined(scheme, factor), divisions=scheme.divisions)  # no step is cut
 
 
-def _change(scheme: Scheme, factor: int) -> str:
-    new = _suggestion(scheme, factor)
+def _change(scheme: Scheme, new: Scheme, factor: int) -> str:
+    divided = f", and divisions = {new.divisions}" * (new.divisions != scheme.divisions)
     if scheme.dt is not None:
-        return f"dt = {new.dt:.10g} in place of {scheme.dt:.10g}"
+        return f"dt = {new.dt:.10g} in place of {scheme.dt:.10g}{divided}"
     if scheme.rtol is None:
-        return f"each of the grid's {scheme.points.size - 1} steps divided by {factor}"
+        return f"each of the grid's {scheme.points.size - 1} steps divided by {factor}{divided}"
     atol = "atol smaller alike" if isinstance(new.atol, tuple) else f"atol = {new.atol:.3g}"
     return f"rtol = {new.rtol:.3g} in place of {scheme.rtol:.3g}, and {atol}"
 
 
 def _advice(status: Status, solves: list[Solve], schemes: list[Scheme], outcome: Outcome) -> str:
-    changes = " and ".join(dict.fromkeys(_change(each, outcome.halved) for each in schemes))
+    factor = outcome.halved
+    texts = [_change(each, _suggestion(each, factor, solves), factor) for each in schemes]
+    changes = " and ".join(dict.fromkeys(texts))
     advice = {
         "wide": f" For a sharper one, refit with {changes}.",
         "biased": f" Refit with {changes}.",
@@ -140,7 +148,8 @@ def judge(template: xr.Dataset, solves: list[Solve], outcome: Outcome) -> StepCh
     if remark and not anchor:
         verdict += f" But {remark.text}."
 
-    steps, tolerances = ([_suggestion(x, outcome.halved) for x in y[:1]] for y in (fixed, adaptive))
+    steps = [_suggestion(each, outcome.halved, solves) for each in fixed[:1]]
+    tolerances = [_suggestion(each, outcome.halved, solves) for each in adaptive[:1]]
     dt = mean_step(steps[0]) if steps else math.nan
     rtol = (tolerances[0].rtol if tolerances else None) or math.nan
     shift, width = by_name(template, found.shift), by_name(template, found.width)

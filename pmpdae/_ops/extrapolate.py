@@ -1,5 +1,6 @@
 """Richardson extrapolation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, extrapolants, refined
 from pmpdae._solver.inputs import grid_of
+
+TIGHTENING = 2**5  # of tolerances, by `refined`, for one halving of the step
 
 
 class Extrapolation(NamedTuple):
@@ -45,6 +48,16 @@ def consistent(
     return moved, pt.maximum(residual, own)
 
 
+def _apart(scheme: Scheme) -> tuple[Scheme, Scheme]:
+    """Two schemes whose tolerances are a halving of the step apart: it, and a tighter one.
+
+    Where rounding allows none so tight, the first is looser instead, and overstates the error.
+    """
+    tight = refined(scheme, 2)
+    assert scheme.rtol and tight.rtol
+    return replace(scheme, rtol=max(scheme.rtol, TIGHTENING * tight.rtol)), tight
+
+
 def richardson(
     problem: PDAE, scheme: Scheme, times: Times, *, twice: bool = False
 ) -> Extrapolation:
@@ -58,9 +71,10 @@ def richardson(
     """
     grid_of(problem, scheme, times)
     if scheme.adaptive:
-        own, tight = (solution(problem, each, times) for each in (scheme, refined(scheme, 2)))
-        mean, residual = own if twice else tight
-        return Extrapolation(mean, tight[0] - own[0], residual)
+        loose, tight = _apart(scheme)
+        solved = {each: solution(problem, each, times) for each in {scheme, loose, tight}}
+        mean, residual = solved[scheme if twice else tight]
+        return Extrapolation(mean, solved[tight][0] - solved[loose][0], residual)
     paths, means, residual = halvings(problem, scheme, times, 2 + twice)
     mean, residual = consistent(problem, times, means[-1], residual)
     return Extrapolation(mean, means[-1] - (means[0] if twice else paths[-1]), residual)

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.posterior import model_of
+from pmpdae._bayes.posterior import model_of, with_data
 from pmpdae._report.blocks import Block, Gap
 from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
@@ -96,4 +96,4 @@ def report(idata: xr.DataTree, path: str | os.PathLike[str], model: pm.Model | N
     """
     if model is not None or pm.Model.get_context(error_if_none=False) is not None:
         model = model_of(model, "report")
-    return write_report(Evidence(idata, model), path)[0]
+    return write_report(Evidence(with_data(idata, model), model), path)[0]

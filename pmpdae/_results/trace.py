@@ -35,7 +35,10 @@ def record_of(idata: xr.DataTree, name: str | None) -> Record:
         raise TypeError(f"idata must be the result of pm.sample, but is {idata!r:.60}.")
     records = read_records(idata)
     if not records:
-        raise ValueError("The trace has no Trajectory or Observed.")
+        raise ValueError(
+            "The trace has no Trajectory or Observed. One from nutpie.sample lacks their records: "
+            "pass model=, or sample with pm.sample."
+        )
     if name is None and len(records) == 1:
         return next(iter(records.values()))
     if name not in records:

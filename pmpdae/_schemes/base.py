@@ -179,10 +179,10 @@ def noise_scale(scheme: Scheme) -> float:
 
 
 def with_rtol(scheme: Scheme, rtol: float) -> Scheme:
-    """As far as rounding allows. atol changes by the same factor."""
+    """atol changes by the same factor, also where rounding holds rtol back."""
     assert scheme.rtol is not None
-    rtol = max(rtol, FINEST_RTOL)
-    return replace(scheme, rtol=rtol, atol=np.multiply(scheme.atol or 0, rtol / scheme.rtol))
+    atol = np.multiply(scheme.atol or 0, rtol / scheme.rtol)
+    return replace(scheme, rtol=max(rtol, FINEST_RTOL), atol=atol)
 
 
 def refined(scheme: Scheme, factor: int) -> Scheme:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
+from pmpdae._bayes.posterior import with_data
 from pmpdae._results.paths import Member, Paths, Source, spread_over, stored_paths
 from pmpdae._results.trace import record_of
 from pmpdae._types import Floats
@@ -125,7 +126,8 @@ def plot_trajectory(
     if observed is not None:
         fitted = found
         if isinstance(source, xr.DataTree):
-            fitted = stored_paths(source, record_of(source, name), None, group)
+            trace = with_data(source, model)
+            fitted = stored_paths(trace, record_of(trace, name), None, group)
         given[:] = _by_panel(observed, [fitted.times[member] for member, _ in places])
 
     with styled() as (colour, *_):

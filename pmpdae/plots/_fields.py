@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
-from pmpdae._bayes.posterior import model_of
+from pmpdae._bayes.posterior import model_of, with_data
 from pmpdae._bayes.record import read_records
 from pmpdae._graphs.arrays import as_array
 from pmpdae._graphs.cells import Cells
@@ -71,6 +71,7 @@ def plot_field(
     """
     chosen = None if times is None else np.ravel(as_array("times", times))
     model = model and model_of(model, "A plot")
+    source = with_data(source, model)
     if not isinstance(source, xr.DataTree):
         snapshots = _of_result(result_paths(source, name).solved(), basis, chosen, coords)
     elif (field := _field_name(source, name, chosen)) is not None:

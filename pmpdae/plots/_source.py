@@ -5,7 +5,7 @@ from typing import Literal, get_args
 import pymc as pm
 import xarray as xr
 
-from pmpdae._bayes.posterior import model_of
+from pmpdae._bayes.posterior import model_of, with_data
 from pmpdae._results.between import curves_of, steps_of
 from pmpdae._results.paths import Paths, Source, result_paths, spans_decades, stored_paths
 from pmpdae._results.trace import FORECAST, holds_forecast, record_of
@@ -34,8 +34,10 @@ def chosen_paths(
         paths = result_paths(source, name or ("multiplier" if show == "multiplier" else "u"))
         return paths, time_scale == "log" if time_scale else spans_decades(paths.times), None
 
+    model = model and model_of(model, "A plot")
+    source = with_data(source, model)
     record = record_of(source, name)
-    paths = stored_paths(source, record, model and model_of(model, "A plot"), group)
+    paths = stored_paths(source, record, model, group)
     logarithmic = time_scale == "log" if time_scale else spans_decades(paths.times)
     if show == "steps":
         return steps_of(source, record, model), logarithmic, None

@@ -41,3 +41,13 @@ def test_a_batch_equals_a_loop():
     batch = value(pt.stack(pmpdae.extrapolate(decay(rates), scheme, [0.6, 1.0]), axis=1))
     loop = [value(pt.stack(pmpdae.extrapolate(decay(each), scheme, [0.6, 1.0]))) for each in rates]
     np.testing.assert_allclose(batch, loop, atol=1e-14)
+
+
+@pytest.mark.parametrize(("rtol", "atol"), [(1e-13, 1e-4), (1e-13, 1e-20), (2e-13, 1e-20)])
+def test_the_tightest_rtol_still_has_an_error(rtol, atol):
+    times = np.array([3.0, 10.0])
+    problem = pmpdae.PDAE(f=lambda t, u: [u[1], -u[0]], u0=[0.0, 1.0])
+    scheme = pmpdae.DormandPrince(rtol=rtol, atol=atol)
+    miss = pmpdae.solve(problem, scheme, times).u.values - np.c_[np.sin(times), np.cos(times)]
+    error = value(pmpdae.extrapolate(problem, scheme, times)[1])
+    assert 0.5 < np.linalg.norm(error) / np.linalg.norm(miss) < 100

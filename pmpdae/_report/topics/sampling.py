@@ -8,6 +8,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from pmpdae._bayes.names import SAMPLE_DIMS
+from pmpdae._check.modes import REMEDY, separate_modes
 from pmpdae._report.blocks import (
     MOST_ROWS,
     MOST_TILES,
@@ -17,6 +18,7 @@ from pmpdae._report.blocks import (
     Level,
     Table,
     arviz_tile,
+    listed,
     number,
 )
 from pmpdae._report.evidence import Evidence, Missing
@@ -44,20 +46,27 @@ def _failure(evidence: Evidence, least: float) -> str:
     )
 
 
-def _chain_faults(evidence: Evidence) -> Iterator[tuple[Level, str]]:
-    table, sizes = evidence.summary.table, evidence.posterior.sizes
-    if not table["finite"].all():
-        yield "bad", f"{table['name'][~table['finite']].iloc[0]} has draws that are NaN or inf."
-    if sizes["draw"] < 8:
-        yield "bad", f"{sizes['draw']} draws to a chain are too few to judge. Sample for longer."
-        return
-    stuck = [name for name, rows in table.groupby("variable") if rows["constant"].all()]
-    stuck = [name for name in stuck if name not in {f"{r.name}_sigma" for r in evidence.solves}]
-    if table["constant"].all():
-        yield "bad", "The chains never moved."
-    elif stuck:
-        yield "caution", f"{', '.join(stuck[:5])} never moved, which is fine only if it is fixed."
+def _modes(evidence: Evidence) -> list[tuple[Level, str]]:
+    """The fault of chains that sit in different modes, told by the entry that shows it best."""
+    table, draws = evidence.summary.table, evidence.summary.draws
+    suspects = table[table["r_hat"] > WORST_R_HAT].sort_values("r_hat", ascending=False)
+    for k, name in suspects.sort_values("latent", kind="stable")["name"].items():
+        if modes := separate_modes(draws[..., k]):
+            places = []
+            for chains in modes:
+                labels = listed([str(x) for x in evidence.posterior["chain"].values[chains]])
+                centre = number(np.median(draws[chains, :, k]), draws[chains, :, k].std())
+                places.append(f"{centre} in chain{'s' * (len(chains) > 1)} {labels}")
+            text = (
+                f"The chains sit in different modes: {name} is about {'; '.join(places)}. More "
+                f"draws will not mend that, so {REMEDY}."
+            )
+            return [("bad", text)]
+    return []
 
+
+def _poor_mixing(evidence: Evidence) -> Iterator[tuple[Level, str]]:
+    table = evidence.summary.table
     high = table[table["r_hat"] > np.where(table["latent"], WORST_R_HAT, R_HAT)]
     if len(high):
         row = high.loc[high["r_hat"].idxmax()]
@@ -74,6 +83,23 @@ def _chain_faults(evidence: Evidence) -> Iterator[tuple[Level, str]]:
             f"{row['name']} has only {int(row['ess_bulk'])} effective draws, and should have "
             f"{ESS}. Sample for longer.",
         )
+
+
+def _chain_faults(evidence: Evidence) -> Iterator[tuple[Level, str]]:
+    table, sizes = evidence.summary.table, evidence.posterior.sizes
+    if not table["finite"].all():
+        yield "bad", f"{table['name'][~table['finite']].iloc[0]} has draws that are NaN or inf."
+    if sizes["draw"] < 8:
+        yield "bad", f"{sizes['draw']} draws to a chain are too few to judge. Sample for longer."
+        return
+    stuck = [name for name, rows in table.groupby("variable") if rows["constant"].all()]
+    stuck = [name for name in stuck if name not in {f"{r.name}_sigma" for r in evidence.solves}]
+    if table["constant"].all():
+        yield "bad", "The chains never moved."
+    elif stuck:
+        yield "caution", f"{', '.join(stuck[:5])} never moved, which is fine only if it is fixed."
+
+    yield from _modes(evidence) or _poor_mixing(evidence)
     if count := int(np.sum(evidence.group("sample_stats").get("diverging", 0))):
         advice = "Raise target_accept, or tighten the priors."
         if evidence.model is None and evidence.solves:
