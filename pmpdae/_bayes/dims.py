@@ -35,7 +35,9 @@ def _own_name(model: pm.Model, times: Times) -> str | None:
 def store(name: str, tensor: TensorVariable, dims: Sequence[str] | None = None) -> str:
     """Bring a tensor into the trace: into its constant data if it is fixed, NaN and all."""
     if not is_fixed(tensor):
-        return str(pm.Deterministic(name, tensor, dims=dims).name)
+        # A copy of the model would take a bare view of data for those data, and rename them.
+        own = tensor + np.zeros((), tensor.dtype)
+        return str(pm.Deterministic(name, own, dims=dims).name)
     model = pm.modelcontext(None)
     data = pytensor.shared(np.array(current_value(tensor)), model.name_for(name))
     model.register_data_var(data, dims=dims)

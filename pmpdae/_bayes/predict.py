@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named
+from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named, through
 from pmpdae._graphs.arrays import Numbers
 from pmpdae._graphs.evaluation import evaluate, interpreter, shape_of, unknowns
 from pmpdae._kernels.contract import Inputs
@@ -119,7 +120,10 @@ def _labelled(
     coords |= time_coords(times, dims[-times.ndim :], times.shape[:-1])
     coords["state"] = np.arange(n) if labels is None else list(labels)
     coords["constraint"] = np.arange(solve.problem.m)
-    ends = dict.fromkeys(results, "state") | {"multiplier": "constraint"}
+    if "readings" in results:
+        sensors = model.coords.get(last) or range(results["readings"].shape[-1])
+        coords["sensor"] = list(sensors)
+    ends = dict.fromkeys(results, "state") | {"multiplier": "constraint", "readings": "sensor"}
     return xr.Dataset({key: ((*dims, ends[key]), x) for key, x in results.items()}, coords)
 
 
@@ -150,7 +154,8 @@ def predict(
     xarray.Dataset
         `u` (chain, draw, time, state) and `multiplier` (chain, draw, time, constraint), with any
         batch dimensions before time. For an `Observed`, `u` is its mean, and `error` is the
-        estimated error of that.
+        estimated error of that. If its `H` is a function, `readings` (chain, draw, time, sensor)
+        holds its values.
     """
     posterior, model = posterior_of(idata), model_of(model, "predict")
     solve = solve_named(name, model, idata)
@@ -159,7 +164,8 @@ def predict(
     problem, samples = solve.problem, (posterior.sizes["chain"], posterior.sizes["draw"])
     first = _at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
     xi_shape, when = first.shape[-solve.xi.ndim :], _at_draws(tensor, posterior, model)
-    batch = joint_batch(problem, requested, xi_shape[:-2], shape_of(solve.times)[:-1])
+    others = xi_shape[:-2], shape_of(solve.times)[:-1], solve.sensors.batch if solve.sensors else ()
+    batch = joint_batch(problem, requested, *others)
     require_memory(
         np.prod([*samples, *batch, when.shape[-1], problem.n + problem.m], dtype=float),
         f"Storing {np.prod(samples):,} draws of {problem.n:,} states at {when.shape[-1]:,} times",
@@ -177,6 +183,14 @@ def predict(
                     results[key] = np.empty(samples + value.shape)
                 results[key][index] = value
             advance(1)
+
+    if solve.sensors and not solve.sensors.is_linear:
+        tables = [
+            results[key].reshape(math.prod(samples), *results[key].shape[2:])
+            for key in ("u", "multiplier")
+        ]
+        readings = through(partial(solve.sensors, requested.double), tables, posterior, model)
+        results["readings"] = readings.reshape(samples + readings.shape[1:])
 
     if when.ndim > 1:
         leading = when.shape[: -tensor.ndim]

@@ -62,6 +62,7 @@ class Record:
     atol: float | None = None  # the largest, if each state has its own
     index: int = 0  # of the algebraic equations
     event_times: str | None = None  # of the events that do not wait for a crossing
+    multiplier: str | None = None  # of a `Trajectory` that stores it
     anchor: str | None = None  # of an `Observed`, among the constant data
     mesh: bool | None = None  # whether the problem looks like one on a mesh; None if unknown
     finer: list[int] | None = None  # the states of each mesh that corrects an `Observed`

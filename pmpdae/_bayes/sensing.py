@@ -11,6 +11,7 @@ from pmpdae._ops.estimate import Estimate, estimate
 from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
 from pmpdae._ops.sensors import Sensors
+from pmpdae._ops.states import multiplier
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times
 from pmpdae._schemes.base import Scheme
@@ -22,9 +23,8 @@ NUDGE = 2.0**-6
 
 def read(problem: PDAE, times: Times, sensors: Sensors, u: TensorVariable) -> TensorVariable:
     """The readings of the states u, at unpadded times."""
-    if sensors.uses_multiplier:
-        raise NotImplementedError("H cannot read the multiplier yet.")
-    return sensors(times.double, u, None)
+    forces = multiplier(problem, times, u) if sensors.uses_multiplier else None
+    return sensors(times.double, u, forces)
 
 
 def _carried(

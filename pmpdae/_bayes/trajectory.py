@@ -12,7 +12,14 @@ from pmpdae._bayes.dims import Dims, active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record, register_residual
 from pmpdae._graphs.arrays import Numbers, as_tensor
 from pmpdae._graphs.evaluation import INTERPRETED, current_value, shape_of, unknowns
-from pmpdae._ops.integrate import is_zero, labelled_path, present_steps
+from pmpdae._ops.integrate import (
+    Result,
+    is_zero,
+    labelled_path,
+    present_steps,
+    require_constraint,
+    results,
+)
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
 from pmpdae._problem.pdae import PDAE
 from pmpdae._problem.times import Times, read_times
@@ -100,6 +107,14 @@ def _describe_sigma(
     return {"sigma": given.name, "sigma_prior": quantiles, "sigma_star": star}
 
 
+def _register_table(
+    name: str, table: TensorVariable, batch: Shape, dims: tuple[str, ...]
+) -> TensorVariable:
+    if table.ndim < len(dims):
+        table = pt.broadcast_to(table, (*batch, *table.shape[-2:]))
+    return pm.Deterministic(name, table, dims=dims)
+
+
 class Trajectory:
     """Add the randomized solution at `times` to the model, and return it.
 
@@ -127,6 +142,9 @@ class Trajectory:
         `<name>_state`. Those that the model lacks are added, time with its coordinates.
     calibration : result of `calibrate`, optional
         Lets plots and reports mark σ*.
+    multiplier : bool
+        Return the pair (u, λ), and store λ as `<name>_multiplier`, of shape (*batch, time,
+        constraint). It belongs to the states, so a noisy path has its own.
     """
 
     def __new__(
@@ -140,13 +158,16 @@ class Trajectory:
         extrapolate: bool = False,
         dims: Dims = None,
         calibration: Calibration | None = None,
-    ) -> TensorVariable:
+        multiplier: bool = False,
+    ) -> Result:
         model = active_model("Trajectory")
         if not isinstance(name, str):
             raise TypeError(f"Trajectory takes a name first, but got {name!r}.")
         requested = read_times(times)
         scale, shape = _noise_shape(problem, scheme, requested, sigma)
         _require_matching(calibration, scale, extrapolate)
+        if multiplier:
+            require_constraint(problem)
         dims = register_dims(name, dims, shape[:-2], requested, "state", problem.n)
         latents = {
             key: pm.Normal(f"{name}_{key}", shape=own)
@@ -155,10 +176,14 @@ class Trajectory:
         u, residual = _path(
             model.name_for(name), problem, scheme, requested, scale, latents, extrapolate
         )
-        if u.ndim < len(dims):
-            u = pt.broadcast_to(u, (*shape[:-2], *u.shape[-2:]))
-            residual = pt.broadcast_to(residual, shape[:-2])
-        u = pm.Deterministic(name, u, dims=dims)
+        found = results(problem, requested, u, multiplier)
+        u, forces = found if multiplier else (found, None)
+        u = _register_table(name, u, shape[:-2], dims)
+        if forces is not None:
+            own = register_dims(
+                name, (*dims[:-1], None), shape[:-2], requested, "constraint", problem.m
+            )
+            forces = _register_table(f"{name}_multiplier", forces, shape[:-2], own)
         register_record(
             "Trajectory",
             name,
@@ -167,19 +192,27 @@ class Trajectory:
             **register_residual(name, problem, residual),
             **register_times(name, problem, requested, dims, shape[:-2]),
             xi=getattr(latents.get("xi"), "name", None),
+            multiplier=getattr(forces, "name", None),
             extrapolate=bool(extrapolate),
             factors=getattr(latents.get("eta"), "name", None),
             **_describe_sigma(name, sigma, scale, calibration),
         )
-        return u
+        return (u, forces) if multiplier else u
 
     @staticmethod
     def dist(
-        problem: PDAE, scheme: Scheme, times: Numbers, *, sigma: Numbers, extrapolate: bool = False
-    ) -> TensorVariable:
+        problem: PDAE,
+        scheme: Scheme,
+        times: Numbers,
+        *,
+        sigma: Numbers,
+        extrapolate: bool = False,
+        multiplier: bool = False,
+    ) -> Result:
         """The same random trajectory outside any model, for `pm.draw`."""
         requested = read_times(times)
         scale, shape = _noise_shape(problem, scheme, requested, sigma)
         shapes = _latent_shapes(scale, shape, extrapolate)
         latents = {key: pm.Normal.dist(shape=own) for key, own in shapes.items()}
-        return _path(None, problem, scheme, requested, scale, latents, extrapolate)[0]
+        u, _ = _path(None, problem, scheme, requested, scale, latents, extrapolate)
+        return results(problem, requested, u, multiplier)

@@ -1,6 +1,7 @@
 """A solve as a differentiable tensor."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -10,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._graphs.arrays import Numbers, as_tensor, batch_shape
 from pmpdae._graphs.evaluation import current_value, is_fixed, shape_of
 from pmpdae._kernels.contract import CORE_NDIMS
+from pmpdae._ops import states
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
 from pmpdae._problem.grid import Grid
@@ -24,6 +26,8 @@ from pmpdae._solver.inputs import (
     require_xi_shape,
 )
 from pmpdae._solver.resources import require_memory
+
+type Result = Any  # the tensor u, or the pair (u, λ)
 
 
 def is_zero(sigma: TensorVariable) -> bool:
@@ -70,12 +74,29 @@ def labelled_path(
     sigma: TensorVariable,
     xi: TensorVariable | None,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """What `integrate` returns, and the residual. Its arguments have been checked."""
+    """u in double precision, and the residual. Its arguments have been checked."""
     u, residual = solution(problem, scheme, times, None if xi is None else sigma * xi)
     xi = pt.constant(np.empty((0, problem.n))) if xi is None else xi
     label = Label("path", recipe_of(name, problem, scheme))
     u = label(u, times.tensor, sigma, xi, *parts_of(problem).tensors)
-    return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)
+    return u, residual
+
+
+def require_constraint(problem: PDAE) -> None:
+    if not problem.m:
+        raise ValueError(
+            "multiplier=True needs a constraint, but the problem has no B. The multipliers of "
+            "algebraic equations, as in a mechanism, are among the states."
+        )
+
+
+def results(problem: PDAE, times: Times, u: TensorVariable, multiplier: bool) -> Result:
+    """u, or u and its multiplier, in the model's precision."""
+    real = pytensor.config.floatX
+    if not multiplier:
+        return u.astype(real)
+    require_constraint(problem)
+    return u.astype(real), states.multiplier(problem, times, u).astype(real)
 
 
 def integrate(
@@ -85,7 +106,8 @@ def integrate(
     *,
     sigma: Numbers = 0.0,
     xi: Numbers | None = None,
-) -> TensorVariable:
+    multiplier: bool = False,
+) -> Result:
     """The solution at `times`, as a tensor of shape (*batch, time, state).
 
     Gradients are those of the discrete scheme. If a step fails, the result is NaN.
@@ -99,6 +121,8 @@ def integrate(
         The noise scale. It broadcasts against `xi`.
     xi : array or tensor of shape (steps, n)
         Standard normal noise, needed unless `sigma` is zero.
+    multiplier : bool
+        Return the pair (u, λ), where λ has shape (*batch, time, constraint).
     """
     requested = read_times(times)
     steps = present_steps(grid_of(problem, scheme, requested))
@@ -113,4 +137,5 @@ def integrate(
             f"sigma is not zero, but xi is missing. Pass standard normal noise of shape ({steps}, "
             f"{problem.n}) as xi, or use Trajectory, which creates it."
         )
-    return labelled_path(None, problem, scheme, requested, sigma, xi)[0]
+    u, _ = labelled_path(None, problem, scheme, requested, sigma, xi)
+    return results(problem, requested, u, multiplier)

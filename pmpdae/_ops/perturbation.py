@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -67,9 +66,9 @@ def continued(
     t = filled.tensor
     within = pt.minimum(t, end)
     within = pt.concatenate([within, pt.zeros_like(within[..., :1]) + end], -1)
-    u = _perturbed(problem, scheme, times.like(within), solve.sigma * solve.xi, solve.eta, fitted)[
-        0
-    ]
+    u, _ = _perturbed(
+        problem, scheme, times.like(within), solve.sigma * solve.xi, solve.eta, fitted
+    )
     beyond = t > end + 4 * np.finfo(t.dtype).eps * (abs(end) + abs(problem.t0))
     if (present := current_value(beyond)) is not None and not present.any():
         return times.pad(u[..., :-1, :]), []
@@ -92,7 +91,7 @@ def labelled_extrapolation(
     xi: TensorVariable | None,
     eta: TensorVariable | None,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """With no xi and eta, the extrapolated solution itself."""
+    """With no xi and eta, the extrapolated solution itself. It is in double precision."""
     if xi is None or eta is None:
         u, _, residual = richardson(problem, scheme, times, twice=True)
         xi, factors = without_noise(problem)[1], []
@@ -103,4 +102,4 @@ def labelled_extrapolation(
         u = times.pad(u)
     label = Label("extrapolated", recipe_of(name, problem, scheme))
     u = label(u, times.tensor, sigma, xi, *parts_of(problem).tensors, *factors)
-    return u.astype(pytensor.config.floatX), residual.astype(pytensor.config.floatX)
+    return u, residual

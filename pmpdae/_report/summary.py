@@ -54,7 +54,11 @@ def solver_variables(records: list[Record]) -> set[str | None]:
     # A sampled noise_sd is a parameter; a table of them, computed from the solution, is not.
     tables = {r.noise_sd for r in records if r.noise_sd == f"{r.name}_noise_sd"}
     times = {name for r in records for name in (f"{r.name}_times", r.event_times)}
-    return {x for r in records for x in (r.name, r.mean, r.error, r.residual)} | tables | times
+    return (
+        {x for r in records for x in (r.name, r.mean, r.error, r.residual, r.multiplier)}
+        | tables
+        | times
+    )
 
 
 @np.errstate(all="ignore")  # constant entries divide zero by zero

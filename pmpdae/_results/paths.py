@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pmpdae._bayes.names import SAMPLE_DIMS, label
 from pmpdae._bayes.record import Record
 from pmpdae._results.readings import Readings, readings_of
-from pmpdae._results.trace import draws_of_solve, event_times, fitted_times
+from pmpdae._results.trace import draws_of_solve, event_times, fitted_times, group_of
 from pmpdae._types import Floats
 
 type Member = tuple[int, ...]  # a position in the batch
@@ -168,6 +168,14 @@ def stored_paths(
     events = np.broadcast_to(events, (*paths.batch, events.shape[-1]))
     fired = {k: events[k][events[k] <= np.fmax.reduce(times[k])] for k in np.ndindex(paths.batch)}
     return replace(paths, readings=[each for each in found if each.direct], events=fired)
+
+
+def stored_multiplier(idata: xr.DataTree, record: Record, group: str = "posterior") -> Paths | None:
+    """At the fitted times, if the trace holds it."""
+    if record.multiplier not in group_of(idata, group):
+        return None
+    stored = stored_paths(idata, replace(record, name=str(record.multiplier)), None, group)
+    return replace(stored, name="λ")
 
 
 def padded(rows: Sequence[Floats], batch: tuple[int, ...]) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.names import label
+from pmpdae._bayes.names import SAMPLE_DIMS, label
 from pmpdae._bayes.posterior import draws_of
 from pmpdae._bayes.record import Record
 from pmpdae._graphs.evaluation import interpreter, unknowns
@@ -52,14 +52,19 @@ def readings_of(
         member, k, sensor = np.unravel_index(reading_places(idata, record), shape)
         values = observed[record.name].values.ravel()
         yield Readings(record.name, values, times[member, k], member, sensor, labels, True)
-    if record.kind == "Trajectory" and model is not None and record.name in model.named_vars:
-        u = model[record.name]
-        for variable in model.observed_RVs:
-            if variable.name in observed and u in ancestors([variable]):
-                data, first = observed[variable.name], table.values[0, 0]
-                parameters = _parameters(variable, u, data.shape, group_of(idata, group), model)
-                if found := _traced(data, parameters, first, times, labels):
-                    yield found
+    if record.kind != "Trajectory" or model is None or record.name not in model.named_vars:
+        return
+    draws = group_of(idata, group)
+    for variable in [x for x in model.observed_RVs if x.name in observed]:
+        behind, data = set(ancestors([variable])), observed[variable.name]
+        for name in record.name, record.multiplier:
+            if name in draws and (read := model.named_vars.get(name)) in behind:
+                parameters = _parameters(variable, read, data.shape, draws, model)
+                first = draws[name].transpose(*SAMPLE_DIMS, ...)[0, 0]
+                labels = dict(enumerate(map(label, first[first.dims[-1]].values)))
+                if found := _traced(data, parameters, first.values, times, labels):
+                    yield replace(found, direct=found.direct and name == record.name)
+                    break
 
 
 def _parameters(

@@ -7,7 +7,14 @@ import xarray as xr
 
 from pmpdae._bayes.posterior import model_of, with_data
 from pmpdae._results.between import curves_of, steps_of
-from pmpdae._results.paths import Paths, Source, result_paths, spans_decades, stored_paths
+from pmpdae._results.paths import (
+    Paths,
+    Source,
+    result_paths,
+    spans_decades,
+    stored_multiplier,
+    stored_paths,
+)
 from pmpdae._results.trace import FORECAST, holds_forecast, record_of
 
 type Scale = Literal["linear", "log"] | None
@@ -50,6 +57,8 @@ def chosen_paths(
             f"'{record.name}' has no {show} to show. Those of algebraic equations are among the "
             "states, unless it is a models.mechanism whose members share their constraints."
         )
+    if show == "multiplier" and (found := stored_multiplier(source, record, group)):
+        return found, logarithmic, None
     if show != "fitted" and (show, record.kind) != ("states", "Trajectory"):
         raise ValueError(
             f"A trace does not hold the {show} of '{record.name}'. Pass model=, and its posterior "

@@ -14,7 +14,7 @@ from pmpdae._report.summary import CI_PROB
 from pmpdae._report.topics.fields import solution_on_mesh
 from pmpdae._results.between import curves_of
 from pmpdae._results.fields import cells_of_solve
-from pmpdae._results.paths import Paths, spans_decades, spread_over, stored_paths
+from pmpdae._results.paths import Paths, spans_decades, spread_over, stored_multiplier, stored_paths
 from pmpdae._results.readings import readings_of
 from pmpdae._results.trace import FORECAST, holds_forecast
 from pmpdae.plots._curves import draw_panel
@@ -93,10 +93,13 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
     if stored.failed().any():
         raise Missing("Some draws are NaN: their solve failed. pmpdae.predict names the cause.")
     logarithmic, curves = spans_decades(stored.times), None
+    multiplier = stored_multiplier(idata, record)
     if holds_forecast(idata, record):
         yield Gap(f"The readings are left out. {FORECAST}")
     if model is None:
-        lacking = ["curves between the fitted times", *["the multiplier"] * bool(record.m)]
+        lacking = ["curves between the fitted times"]
+        if record.m and not multiplier:
+            lacking.append("the multiplier")
         yield (
             f"Straight lines join the fitted times of {name}, which are all that the trace holds. "
             f"For {listed(lacking)}, pass model= to pmpdae.report."
@@ -125,9 +128,9 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
         yield from _maps(record, states, cells, logarithmic)
     elif states and record.kind == "Observed" and record.n > stored.values.shape[-1]:
         yield from _tiles(states, "The states behind those readings", logarithmic)
-    if curves and curves.multiplier:
+    if multiplier := curves.multiplier if curves else multiplier:
         lead = "The multiplier λ, which is the flux, pressure or force that holds each constraint"
-        yield from _tiles(curves.multiplier, lead, logarithmic, 3)
+        yield from _tiles(multiplier, lead, logarithmic, 3)
     if curves and curves.forces:
         yield from _tiles(curves.forces, "The constraints' force on each coordinate", logarithmic)
 
