@@ -25,6 +25,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "growth": (),
     "plane": ("skfem",),
     "forms": ("skfem",),
+    "finer": ("skfem",),
     "cores": (),
 }
 

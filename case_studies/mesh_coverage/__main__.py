@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from case_studies._command import command_line, show
-from case_studies.mesh_coverage import study
+from case_studies.mesh_coverage import sampled, study
 from case_studies.mesh_coverage.cases import CASES, HELD_OUT
 
 ENOUGH = 0.85  # of a cell's 90 % intervals must hold the truth
@@ -34,7 +34,12 @@ def check_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = command_line("mesh_coverage", __doc__).parse_args(argv)
+    parser = command_line("mesh_coverage", __doc__)
+    parser.add_argument("--sampled", action="store_true", help="only fit a few cells by NUTS")
+    options = parser.parse_args(argv)
+    if options.sampled:
+        show("NUTS and check_mesh, beside the study's shortcuts", sampled.table())
+        return
     options.out.mkdir(parents=True, exist_ok=True)
     cases = {"smooth": CASES["smooth"]} if options.quick else CASES
 

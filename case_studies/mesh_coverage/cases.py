@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from skfem.helpers import dot, grad
 from skfem.models.poisson import mass
 
-from pmpdae._types import Floats
+from pmpdae._types import Floats, Mask
 
 WAVES = [(i, j) for i in range(3) for j in range(3)]  # of the modes; the first is constant
 PRIOR_SD = np.array([0.3 / (1 + i + j) for i, j in WAVES])
@@ -39,7 +39,7 @@ def graded(mesh: skfem.MeshTri, corners: list[tuple[float, float]], times: int) 
     return mesh
 
 
-def scattered(keep: Callable[[Floats], Floats] = lambda x: np.ones(len(x), bool)) -> Floats:
+def scattered(keep: Callable[[Floats], Mask] = lambda x: np.ones(len(x), bool)) -> Floats:
     """Places of sensors, (2, sensor), which lie on no mesh's nodes."""
     places = 0.06 + 0.88 * qmc.Halton(2, rng=0).random(3 * SENSORS)
     return places[keep(places)][:SENSORS].T
@@ -73,7 +73,7 @@ class Case:
     background: Callable[[Floats], Floats] = lambda x: np.ones_like(x[0])  # a factor on κ
     reads_flux: bool = False
     velocity: Callable[[Floats], Floats] = np.zeros_like
-    held: Callable[[Floats], Floats] | None = None  # the part of the edge that is not insulated
+    held: Callable[[Floats], Mask] | None = None  # the part of the edge that is not insulated
     dt: float = np.inf  # of implicit Euler from a cold start, which is part of the model
     steps: int = 1  # the sensors are read after each
 
@@ -136,7 +136,7 @@ def exactly(case: Case) -> Discretised:
     return Discretised(case, skfem.Basis(case.fitted_mesh(), skfem.ElementTriP4()))
 
 
-def _in_block(x: Floats) -> Floats:
+def _in_block(x: Floats) -> Mask:
     return (np.abs(x - 0.5) < 0.25).all(axis=0)
 
 

@@ -139,7 +139,7 @@ def check_corrected(cell: Cell, fit: Corrected, sets: int) -> Iterator[MeshOutco
         yield beyond_correction(comparison, cloud.response(beyond - finest)[0], found.order[k, 0])
 
 
-def _passes(outcome: MeshOutcome) -> bool:
+def passes(outcome: MeshOutcome) -> bool:
     assert outcome.comparison is not None
     return outcome.doubt is None and outcome.comparison.status in ("ok", "wide")
 
@@ -160,7 +160,7 @@ def coverage(cases: Mapping[str, Case], sets: int = SETS) -> pd.DataFrame:
         for finer, method in (1, "one finer mesh"), (2, "two finer meshes"):
             cell = Cell(cases[name], unknowns, noise, cells, finer, sets)
             fit = corrected_fit(cell)
-            passed = np.mean([*map(_passes, check_corrected(cell, fit, CHECKED_SETS))])
+            passed = np.mean([*map(passes, check_corrected(cell, fit, CHECKED_SETS))])
             rows.append(key | {"method": method, **_scores(cell, fit.posterior), "passed": passed})
         for method, posterior in {
             "exact mesh": cell.exact,
@@ -174,9 +174,10 @@ def coverage(cases: Mapping[str, Case], sets: int = SETS) -> pd.DataFrame:
 def checks(cases: Mapping[str, Case], sets: int = CHECKED_SETS) -> pd.DataFrame:
     """A row for each fit on a coarse mesh alone: its largest shift, and the check's verdict."""
     rows = []
-    for name, *setting in product(cases, UNKNOWNS, CHECKED_NOISES, CHECKED_CELLS, (1, 2)):
-        key = dict(zip(("unknowns", "noise", "cells", "finer"), setting, strict=True))
-        cell = Cell(cases[name], sets=sets, **key)
+    settings = product(cases, UNKNOWNS, CHECKED_NOISES, CHECKED_CELLS, (1, 2))
+    for name, unknowns, noise, cells, finer in settings:
+        key = {"unknowns": unknowns, "noise": noise, "cells": cells, "finer": finer}
+        cell = Cell(cases[name], unknowns, noise, cells, finer, sets)
         fit = cell.fit(cell.meshes[0])
         shifts = np.abs((cell.exact.mean - fit.mean) / fit.sd).max(axis=1)
         for shift, outcome in zip(shifts, check_plain(cell, fit), strict=True):
@@ -185,7 +186,7 @@ def checks(cases: Mapping[str, Case], sets: int = CHECKED_SETS) -> pd.DataFrame:
                 "shift": shift,
                 "estimate": np.abs(outcome.comparison.shift).max(),
                 "order": outcome.order,
-                "passed": _passes(outcome),
+                "passed": passes(outcome),
             }
             rows.append({"problem": name} | key | found)
     return pd.DataFrame(rows)

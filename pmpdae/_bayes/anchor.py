@@ -3,7 +3,7 @@ in the trace."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -89,6 +89,7 @@ class Anchor:
         self.size = len(_labels(self.shapes))
         self.values = pytensor.shared(np.full(self.size, np.nan), f"{self.name}_anchor")
         self.passed: set[str] | None = None  # the deterministics behind any frozen tensors
+        self.meshes: Any = None  # the `Meshes` that correct the readings here, if any
         self.memory: dict[int, Found] = {}
         self._find = find
 

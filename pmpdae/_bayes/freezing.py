@@ -221,6 +221,7 @@ def _log_density(
     rng: Variable,
     weight: TensorVariable,
     allowance: TensorVariable,
+    rough: TensorVariable,
     *parameters: TensorVariable,
     without_allowance: bool = False,
     **kwargs: object,
@@ -228,16 +229,17 @@ def _log_density(
     (readings,), law = values, law_of(parameters)
     known = readings.ndim == law.mean.ndim and not unknowns([readings])
     if without_allowance:
-        density = law.log_density(readings)
+        density = law.log_density(readings, rough)
     elif known and (search := search_for(op.anchor(), readings)):
         allowance = frozen(search.anchor.name, search.allowance, search.data, sizes(readings))
         evaluate([allowance])  # the search is made now, and not in a sampler
-        allowance = weight**2 * fold(allowance)
-        law = law_of(_following(search, parameters))
+        rough, *following = _following(search, [rough, *parameters])
+        allowance = weight**2 * fold(allowance) + rough
+        law = law_of(following)
         # The residuals lack the variance that was added, and a sampled sd would shrink to make up
         # for it. So each reading is scored on average over a perturbation of that variance.
         density = law.log_density(readings, allowance) - allowance / (law.sd**2 + allowance) / 2
     else:  # there is no fit to freeze at
-        density = law.log_density(readings, weight**2 * allowance)
+        density = law.log_density(readings, weight**2 * allowance + rough)
     density = density.astype(pytensor.config.floatX)
     return check_parameters(density, law.sd > 0, msg="noise_sd > 0, correlation_time > 0")

@@ -19,6 +19,7 @@ from pmpdae._bayes.dims import (
     register_times,
     store,
 )
+from pmpdae._bayes.finer import Finer, Meshes, finer_readings, read_finer
 from pmpdae._bayes.freezing import find_at_home
 from pmpdae._bayes.innovations import Innovations, correlated
 from pmpdae._bayes.readings import readings_rv
@@ -117,11 +118,12 @@ def Observed(
     correlation_time: Table | None = None,
     dims: Dims = None,
     anchor: Point = None,
+    finer: Finer = (),
 ) -> TensorVariable:
     """Add readings of the solution to the model, with the solver's error beside the sensors' noise.
 
-    Each reading is normal around the mean, with the variance noise_sd² + error², and there are no
-    latent variables. The problem is solved with dt, dt / 2 and dt / 4, and extrapolated from each
+    Each reading is normal around the mean, with the variance noise_sd² + error², and the step
+    adds no variable. The problem is solved with dt, dt / 2 and dt / 4, and extrapolated from each
     pair. The finer result gives the mean. The error is the distance between the two, times the
     root of the number of readings: a solver's error does not average out as noise does. With
     tolerances, the mean is the scheme's own solve, and one tighter solve gives the error.
@@ -158,6 +160,11 @@ def Observed(
         `<name>_sensor`.
     anchor : dict, optional
         Values near the posterior, by name and untransformed. Variables left out are fitted.
+    finer : list of pairs (problem, H), optional
+        The same problem and sensors on ever finer meshes; two are much better than one. They are
+        solved around the anchor alone, and take the readings to an exact mesh's by a term that is
+        linear in the unknowns. For what even they leave, the model gets the two standard normal
+        factors `<name>_mesh_eta`, and `<name>_error` grows. `check_mesh` tells whether that held.
 
     Returns
     -------
@@ -172,6 +179,7 @@ def Observed(
     full_name = model.name_for(name)
     present, filled = requested.typical, requested.unpadded(problem.t0)
     sensors, length = as_sensors(H, problem), present.shape[-1]
+    pairs, refinements = read_finer(finer, problem)
     readings, table = (
         (None, ()) if observed is None else as_readings(observed, length, sensors.size)
     )
@@ -186,20 +194,19 @@ def Observed(
     pick = _picker(name, shape, gaps)
     if not callable(noise_sd):
         noise_sd = like_readings("noise_sd", noise_sd, observed, len(table))
-    noise = as_positive_table(
-        "noise_sd", noise_sd(mean) if callable(noise_sd) else noise_sd, table, gaps
-    )
-    law = Innovations(pick(mean), pick(noise))
+    links = []
     if correlation_time is not None:
         correlation_time = like_readings("correlation_time", correlation_time, observed, len(table))
         memory = as_positive_table("correlation_time", correlation_time, table, gaps)
         _require_distinct(present, np.ones(table, bool) if gaps is None else ~gaps)
         series = np.arange(math.prod(batch) * sensors.size).reshape(*batch, 1, sensors.size)
-        law = correlated(
-            law.mean,
-            law.sd,
-            *map(pick, (filled.double[..., None], pt.constant(series), memory)),
-        )
+        links = [pick(x) for x in (filled.double[..., None], pt.constant(series), memory)]
+
+    def noise_around(mean: TensorVariable) -> tuple[TensorVariable, Innovations]:
+        given = noise_sd(mean) if callable(noise_sd) else noise_sd
+        noise = as_positive_table("noise_sd", given, table, gaps)
+        centre, sd = pick(mean), pick(noise)
+        return noise, correlated(centre, sd, *links) if links else Innovations(centre, sd)
 
     # An error e that N readings share has covariance e eᵀ, and N diag(e²) is no less in any
     # direction. So bounded, it keeps the likelihood pointwise.
@@ -207,15 +214,27 @@ def Observed(
         pt.as_tensor(math.prod(shape) if gaps is None else (~gaps).sum()).astype("float64")
     )
     error = pt.broadcast_to(pt.sqrt(count * pt.add(*(each**2 for each in shapes))), shape)
+    noise, law = noise_around(mean)
     allowance = count * pt.add(*(law.new_part(pick(each)) ** 2 for each in shapes))
 
-    behind = [law.mean, allowance]
+    behind = [law.mean, allowance, noise] if pairs else [law.mean, allowance]
     frozen_at = Anchor(
         name, behind, anchor, find_at_home, adaptive=scheme.adaptive, states=problem.n
     )
+    rough = pt.constant(np.float64(0))
+    entries: dict[str, Any] = {}
+    if pairs:
+        tables = [mean, *finer_readings(pairs, scheme, filled, table, shape)]
+        meshes = Meshes(name, frozen_at, tables, noise, refinements, gaps, shape)
+        mean, left = meshes.corrected()
+        noise, law = noise_around(mean)
+        rough = law.new_part(pick(left)) ** 2
+        error = pt.sqrt(error**2 + left**2)
+        frozen_at.meshes = meshes
+        entries = {"finer": [each.n for each, _ in pairs], "factors": meshes.factors.name}
 
     dims = register_dims(name, dims, batch, requested, "sensor", sensors.size)
-    entries = {
+    entries |= {
         key: pm.Deterministic(f"{name}_{key}", requested.pad(x.astype(real)), dims=dims).name
         for key, x in (("mean", mean), ("error", error))
     }
@@ -233,5 +252,5 @@ def Observed(
         dims, readings = (f"{full_name}_reading",), None if readings is None else readings[~gaps]
         model.add_coord(dims[0], np.arange((~gaps).sum()))
         pm.Data(f"{name}_index", np.flatnonzero(~gaps), dims=dims)
-    variable = readings_rv(law, allowance, weight, frozen_at)
+    variable = readings_rv(law, allowance, rough, weight, frozen_at)
     return model.register_rv(variable, name, observed=readings, dims=dims)

@@ -14,11 +14,12 @@ from pmpdae._ops.borrowed import Borrowed
 
 
 class ReadingsRV(SymbolicRandomVariable):
-    """(rng, weight, allowance, mean, sd, *links) → (rng, readings)
+    """(rng, weight, allowance, rough, mean, sd, *links) → (rng, readings)
 
     `allowance` is the variance for the solver's error at the present parameters, and draws use it.
     The density of given readings takes it at the `anchor` instead, and scales it by `weight`²,
-    which is 1 until `check_step` replaces it.
+    which is 1 until `check_step` replaces it. `rough` is the variance for a mesh's error, which is
+    frozen already.
     """
 
     _print_name = ("Observed", "\\operatorname{Observed}")
@@ -35,34 +36,38 @@ def anchor_of(variable: TensorVariable) -> Anchor | None:
 
 
 def law_of(parameters: Sequence[TensorVariable]) -> Innovations:
-    """From the inputs after the allowance."""
+    """From the inputs after the variances."""
     mean, sd, *links = parameters
     return Innovations(mean, sd, Links(*links) if links else None)
 
 
 def parameters_of(variable: TensorVariable) -> tuple[TensorVariable, Innovations]:
     """Its allowance at the present parameters, and its law without that."""
-    _, _, allowance, *rest = variable.owner.inputs
+    _, _, allowance, _, *rest = variable.owner.inputs
     return allowance, law_of(rest)
 
 
 def readings_rv(
-    law: Innovations, allowance: TensorVariable, weight: TensorVariable, anchor: Anchor
+    law: Innovations,
+    allowance: TensorVariable,
+    rough: TensorVariable,
+    weight: TensorVariable,
+    anchor: Anchor,
 ) -> TensorVariable:
-    """Readings that follow `law`, with the variance `allowance` added to each."""
-    parameters = [weight, allowance, law.mean, law.sd, *(law.links or ())]
+    """Readings that follow `law`, with the variances `allowance` and `rough` added to each."""
+    parameters = [weight, allowance, rough, law.mean, law.sd, *(law.links or ())]
     inner = [each.type() for each in parameters]
     rng = pt.random.shared_rng(seed=None)
     inner_rng = rng.type()
-    own = law_of(inner[2:])
-    spread = pt.sqrt(own.sd**2 + inner[1])
+    own = law_of(inner[3:])
+    spread = pt.sqrt(own.sd**2 + inner[1] + inner[2])
     next_rng, new = pt.random.normal(
         0, spread, rng=inner_rng, return_next_rng=True, dtype="float64"
     )
     draw = pt.specify_shape(own.mean + own.accumulated(new), law.mean.type.shape)
 
     whole = [f"({','.join(f'x{k}_{j}' for j in range(x.ndim))})" for k, x in enumerate(parameters)]
-    cores = ["()"] * 4 + whole[4:]
+    cores = ["()"] * 5 + whole[5:]
     op = ReadingsRV(
         inputs=[inner_rng, *inner],
         outputs=[next_rng, draw.astype(pytensor.config.floatX)],
@@ -74,4 +79,4 @@ def readings_rv(
 
 @_support_point.register(ReadingsRV)
 def _mean(op: ReadingsRV, rv: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-    return law_of(inputs[3:]).mean.astype(rv.dtype)
+    return law_of(inputs[4:]).mean.astype(rv.dtype)

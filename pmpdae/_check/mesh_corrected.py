@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._bayes.density import FlatDensity
 from pmpdae._bayes.finer import OFFSET, ORDER, ROUGH, SHAPE_LAYERS, SHARE, SLOPE_LAYERS, Meshes
 from pmpdae._bayes.names import SAMPLE_DIMS
+from pmpdae._bayes.readings import anchor_of
 from pmpdae._bayes.snapshot import data_behind
 from pmpdae._check.comparison import Comparison, better_posterior
 from pmpdae._check.mesh_limit import PASSES, Cloud, MeshOutcome, beyond_correction
@@ -31,7 +32,8 @@ _DID_NOT_HOLD = (
 
 
 def corrected_in(model: pm.Model) -> list[Meshes]:
-    return [x.owner.op.meshes for x in model.observed_RVs if getattr(x.owner.op, "meshes", None)]
+    anchors = [anchor_of(each) for each in model.observed_RVs]
+    return [each.meshes for each in anchors if each and each.meshes]
 
 
 def own_parameters(model: pm.Model, fit: Densities) -> list[str]:

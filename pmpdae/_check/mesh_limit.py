@@ -78,7 +78,8 @@ def beyond_finest(
     changes = np.diff(densities, axis=0)
     observed, order = math.nan, CAUTIOUS_ORDER
     if len(changes) > 1:
-        observed = float(observed_order(*map(cloud.spread, changes), refinements))
+        before, last = map(cloud.spread, changes)
+        observed = float(observed_order(before, last, refinements))
         order = float(trusted_order(observed, refinements))
     share = remaining_share(order, refinements)
     shift, error = cloud.response(changes[-1])

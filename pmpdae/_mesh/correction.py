@@ -15,7 +15,7 @@ from pmpdae._mesh.order import (
     remaining_share,
     trusted_order,
 )
-from pmpdae._types import Floats
+from pmpdae._types import Floats, Ints
 
 ASSUMED_ORDER = 1.5  # with one finer mesh: between a smooth problem's and a singular one's
 DOUBTED_SHARE = 0.4  # of what extrapolation adds, since the order drifts from mesh to mesh
@@ -53,7 +53,7 @@ def correction(
     slopes: Sequence[Floats],
     sd: Floats,
     refinements: Sequence[float],
-    repeats: Floats | int = 1,
+    repeats: Ints | int = 1,
 ) -> Correction:
     """From two meshes or more, at the anchor. Leading dimensions are separate fits.
 

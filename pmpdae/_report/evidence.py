@@ -95,6 +95,8 @@ class Evidence:
         """An older record does not say, and then its number of states must tell."""
         if "mesh_check" in self.idata.children or self.fields:
             return True
+        if any(each.finer for each in self.solves):
+            return True
         if self.model is not None:
             return any(resolution_of(x.template).is_mesh for x in recipes_in(self.model))
         return any(x.n >= FEWEST_STATES if x.mesh is None else x.mesh for x in self.solves)

@@ -204,6 +204,8 @@ def curves_of(
     states, multiplier = _predicted(few, record, model, stored, times)
     if solve.sensors is None:
         fitted = states = replace(stored, values=states.values, times=times)
+    elif record.finer:  # only the fitted times have a correction
+        fitted = stored
     else:
         read = partial(solve.sensors, pt.constant(times))
         forces = multiplier.values if multiplier else states.values[..., :0]

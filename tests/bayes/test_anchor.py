@@ -210,11 +210,13 @@ def test_a_frozen_tensor_is_taken_at_the_refitted_anchor(monkeypatch):
     """The readings are corrected by gain × rate, at the anchor."""
     build = observed.readings_rv
 
-    def corrected(law, allowance, weight, anchor: anchor_module.Anchor):
+    def corrected(law, allowance, rough, weight, anchor: anchor_module.Anchor):
         tensor = pm.modelcontext(None)["gain"] * anchor.position
         shift = anchor.frozen([tensor], (1, 1), lambda evaluate, x: evaluate(x)[0])
         pm.Deterministic("shift", shift[0, 0])
-        return build(law._replace(mean=law.mean + shift * [1, -1]), allowance, weight, anchor)
+        return build(
+            law._replace(mean=law.mean + shift * [1, -1]), allowance, rough, weight, anchor
+        )
 
     monkeypatch.setattr(observed, "readings_rv", corrected)
     with pm.Model() as model:
