@@ -1,8 +1,9 @@
 """2,000 random reaction networks, solved beside SciPy at a tight tolerance.
 
-They hold mass action, saturation, Hill terms on states at rest, narrow tabulated pulses and
-constraints. A solve may fail, since it then says so. It must not converge to a wrong result, nor
-give a finite value with a gradient that is not. The exit status is 1 if any does.
+They hold mass action, saturation, Hill terms on states at rest, constraints, mass matrices, states
+15 decades apart, pulses after quiet spells, deep troughs and steady states. A solve may fail, since
+it then says so. It must not converge to a wrong result, nor give a finite value with a gradient
+that is not. The exit status is 1 if any does.
 """
 
 import sys
@@ -18,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = command_line("random_problems", __doc__)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(argv)
-    forms, problems = (5, 4) if options.quick else (25, 80)
+    forms, problems = (10, 2) if options.quick else (40, 50)
     rows = [
         row
         for index in track(range(forms), "Solving")

@@ -10,7 +10,8 @@ import pytensor
 import pytensor.tensor as pt
 
 import pmpdae
-from case_studies.random_problems.networks import TIMES, Array, Form, Numbers, draw_form
+from case_studies.random_problems.networks import TIMES, Form, Numbers, draw_form
+from case_studies.random_problems.reactions import Array
 from pmpdae._schemes.base import Scheme
 
 # Each method is a list of schemes, from coarse to fine.
@@ -25,7 +26,8 @@ _FIXED = (
     pmpdae.Radau,
     pmpdae.DormandPrince,
 )
-METHODS: dict[str, list[Scheme]] = {
+METHODS: dict[str, list[Scheme | None]] = {
+    "steady_state": [None],
     "Radau()": [pmpdae.Radau()],
     "DormandPrince()": [pmpdae.DormandPrince()],
     **{f"{kind.__name__}(dt)": [kind(dt) for dt in STEPS] for kind in _FIXED},
@@ -34,6 +36,7 @@ FAULTS = ("wrong value", "wrong root", "wrong gradient", "NaN gradient")
 OUTCOMES = ("right", "late", "unsettled", "failed", *FAULTS)
 # As shares of the largest state, u0 included. The slope is in the constants' logarithms.
 ADAPTIVE_ERROR, SETTLED, FIXED_ERROR, SLOPE_ERROR = 1e-3, 1e-2, 1e-2, 1e-2
+DIFFERENCE = 1e-5  # the relative step of the reference's central differences
 
 
 class Result(NamedTuple):
@@ -41,28 +44,45 @@ class Result(NamedTuple):
     gradient: Array  # of a weighted sum of u, in the constants
 
 
-type Solver = Callable[[Scheme, Numbers, Array], Result]
+type Solver = Callable[[Scheme | None, Numbers, Array], Result]
+
+
+def methods_for(form: Form) -> list[str]:
+    if form.family == "steady states":
+        return ["steady_state"]
+    if form.family == "troughs":  # fixed steps promise no relative accuracy
+        return ["Radau()", "DormandPrince()"]
+    if form.variant == "algebraic":
+        return ["Radau()", "Radau(dt)", "ImplicitEuler(dt)"]
+    return [each for each in METHODS if each != "steady_state"]
 
 
 def solver_of(form: Form) -> Solver:
-    shapes = (len(form.reactions), 3), (5,), (form.n,), (TIMES.size, form.n)
-    *numbers, weights = inputs = [pt.tensor(shape=each) for each in shapes]
-    problem = form.problem(Numbers(*numbers))
+    """Its results are in each state's own unit, or for troughs their logarithms."""
+    n = form.n
+    shapes = (len(form.reactions), 3), (5,), (n,), (n,), (n, n), (None, n)
+    *tensors, weights = inputs = [pt.tensor(shape=each) for each in shapes]
+    numbers = Numbers(*tensors)
+    problem = form.problem(numbers)
 
     @cache
-    def compiled(scheme: Scheme) -> Callable[..., list[Array]]:
-        u = pmpdae.integrate(problem, scheme, TIMES)
-        outputs = [u, pytensor.grad((weights * u).sum(), numbers[0])]
+    def compiled(scheme: Scheme | None) -> Callable[..., list[Array]]:
+        if scheme is None:
+            u = pmpdae.steady_state(problem)[None]
+        else:
+            u = pmpdae.integrate(problem, scheme, TIMES) / numbers.units
+        u = pt.log(u) if form.family == "troughs" else u
+        outputs = [u, pytensor.grad((weights * u).sum(), numbers.constants)]
         return pytensor.function(inputs, outputs, "FAST_COMPILE", on_unused_input="ignore")
 
     return lambda scheme, numbers, weights: Result(*compiled(scheme)(*numbers, weights))
 
 
 def judge(
-    method: str, results: list[Result], exact: Array, u0: Array, direction: Array, slope: float
+    method: str, results: list[Result], exact: Array, size: float, direction: Array, slope: float
 ) -> tuple[str, float]:
     """The outcome, and the error of the finest result. `slope` is the exact one in `direction`."""
-    size, finest = max(np.abs(exact).max(), u0.max()), results[-1]
+    finest = results[-1]
     error = float(np.abs(finest.u - exact).max() / size)
     solved = [each for each in results if np.isfinite(each.u).all()]
     if any(not np.isfinite(each.gradient).all() for each in solved):
@@ -88,19 +108,22 @@ def trials(index: int, problems: int, seed: int) -> Iterator[dict[str, object]]:
     solve = solver_of(form)
     for draw in range(problems):
         rng = np.random.default_rng([seed, index, draw + 1])
-        numbers, weights = form.draw(rng), rng.normal(size=(TIMES.size, form.n))
+        numbers = form.draw(rng)
         direction = numbers.constants * rng.normal(size=numbers.constants.shape)
         below, exact, above = (
             form.reference(numbers._replace(constants=numbers.constants + step * direction))
-            for step in (-1e-4, 0, 1e-4)
+            for step in (-DIFFERENCE, 0, DIFFERENCE)
         )
-        slope = (weights * (above - below)).sum() / 2e-4
-        for method, ladder in METHODS.items():
+        weights = rng.normal(size=exact.shape)
+        size = 1.0 if form.family == "troughs" else max(np.abs(exact).max(), numbers.u0.max())
+        slope = (weights * (above - below)).sum() / (2 * DIFFERENCE)
+        for method in methods_for(form):
+            ladder = METHODS[method]
             results = [solve(scheme, numbers, weights) for scheme in ladder]
-            outcome, error = judge(method, results, exact, numbers.u0, direction, slope)
+            outcome, error = judge(method, results, exact, size, direction, slope)
             if len(ladder) > 1 and outcome in ("wrong value", "wrong gradient"):
                 results = [solve(type(ladder[0])(dt), numbers, weights) for dt in CLOSER]
-                outcome, error = judge(method, results, exact, numbers.u0, direction, slope)
+                outcome, error = judge(method, results, exact, size, direction, slope)
                 outcome = outcome if outcome in FAULTS else "late"
             yield dict(  # noqa: C408
                 form=index,

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pmpdae._analysis import switches
 from pmpdae._analysis.algebra import Algebra, analyse, consistency, jacobian_at
 from pmpdae._analysis.members import member_of
-from pmpdae._analysis.pulses import pulse_centres
+from pmpdae._analysis.signals import Signals, bounds_along, find_signals
 from pmpdae._analysis.sparsity import Sparsity, sparsity
 from pmpdae._analysis.switches import Switchboard, Unblendable
 from pmpdae._forms.derivatives import pushforward
@@ -62,6 +62,9 @@ class Code:
     levels: Form | None
     field: Form | None
     guards: Form | None
+    signals: Form | None  # the values of those that are resolved
+    signal_bounds: Form | None  # of those that are searched
+    has_signals_in_switches: bool
     algebra: Force | None
     merge: Form | None
     resets: tuple[Form | None, ...]
@@ -96,15 +99,13 @@ class _Builder:
         own = list(self.members)[len(self.members) - x.ndim + 1 :]
         return member_of(x, [self.t, self.u], own)
 
-    def build(self, *, blends: bool, pulses: bool) -> Functions:
+    def build(self, *, blends: bool) -> Functions:
         t, u, traced = self.t, self.u, self.traced
         sample = Sample(self.point.values | dict.fromkeys(self.members, 0))
         board = Switchboard(t, u, sample, blends)
         f = None if traced.f is None else board.held(self.member(traced.f))
         g = None if traced.g is None else board.held(self.member(traced.g))
         g_jumps = g is not None and board.jumps
-        for each in (f, g) if pulses else ():
-            board.watch([] if each is None else pulse_centres(each, t, u))
         board.add_triggers([board.held(self.member(x), watched=True) for x in traced.triggers])
         families = board.clocks, board.levels, board.fields
         guards = [
@@ -139,6 +140,7 @@ class _Builder:
 
         moves = g is not None and t in ancestors([g])
         clocks, levels, field = (self.form(switches.margins(x) if x else None) for x in families)
+        signals = find_signals(board, [each for each in (f, g) if each is not None])
         code = Code(
             force,
             self.form(g),
@@ -147,6 +149,9 @@ class _Builder:
             levels,
             field,
             self.form(pt.concatenate(list(chain(*guards))) if any(guards) else None),
+            self.form(signals.values()),
+            self.bounds_form(signals),
+            bool(signals.in_switches),
             self.force(phi, phi_pattern),
             self.form(merge),
             tuple(
@@ -157,6 +162,8 @@ class _Builder:
         counts = [
             *map(switches.count, families),
             *(sum(sizes(x)[0] for x in each) for each in guards),
+            sum(board.knots),
+            *signals.counts(),
         ]
         integers = self.without_arguments(self.store.vector(INTEGERS, counts), every)
         vectors = [self.over_batch(integers), self.vector(PARAMETERS), self.vector(DATA)]
@@ -177,8 +184,9 @@ class _Builder:
         )
 
     def form(self, x: TensorVariable | None) -> Form | None:
-        if x is None:
-            return None
+        return None if x is None else self.store.form(x, small=self.is_small(x))
+
+    def is_small(self, x: TensorVariable) -> bool:
         # What is written state by state would take PyTensor's backend minutes to compile.
         nodes = list(applys_between([], [x]))
         listed = any(len(node.inputs) > MOST_UNROLLED_STATES for node in nodes)
@@ -187,7 +195,14 @@ class _Builder:
         lone = (
             self.u not in ancestors([x]) and (x.type.shape[0] or math.inf) <= MOST_UNROLLED_STATES
         )
-        return self.store.form(x, small=few or lone)
+        return few or lone
+
+    def bounds_form(self, signals: Signals) -> Form | None:
+        if (searched := signals.all_searched()) is None:
+            return None
+        path = pt.tensor(dtype="float64", shape=(1 + 2 * self.n if signals.follow_state else 1,))
+        bounds = bounds_along(searched, self.t, self.u, path)
+        return self.store.form(bounds, small=self.is_small(searched), state=path)
 
     def force(self, x: TensorVariable | None, pattern: Sparsity | None) -> Force | None:
         whole = self.form(x)
@@ -231,20 +246,11 @@ def first_matrix(operator: Operator, sample: Sample) -> sp.csr_array:
 
 def split_functions(
     traced: Traced, matrices: Sequence[Operator], singular: bool, point: Sample
-) -> tuple[Functions, Functions | None]:
-    """The functions; and, if they hold smooth pulses, the same with a cut on each.
-
-    `matrices` are A, M and B. `point` holds a typical t and u.
-    """
+) -> Functions:
+    """`matrices` are A, M and B. `point` holds a typical t and u."""
     with double_precision():
         builder = _Builder(traced, matrices, singular, point)
-
-        def build(*, pulses: bool) -> Functions:
-            try:
-                return builder.build(blends=True, pulses=pulses)
-            except Unblendable:
-                return builder.build(blends=False, pulses=pulses)
-
-        graphs = [each for each in (traced.f, traced.g) if each is not None]
-        pulsed = any(pulse_centres(each, traced.t, traced.u) for each in graphs)
-        return build(pulses=False), build(pulses=True) if pulsed else None
+        try:
+            return builder.build(blends=True)
+        except Unblendable:
+            return builder.build(blends=False)

@@ -70,30 +70,3 @@ def nested_switches(output: Variable, arguments: set[Variable], watched: bool) -
                 earlier = {node}
             behind |= dict.fromkeys(node.outputs, earlier)
     return found
-
-
-def is_even(node: Apply) -> bool:
-    """Whether it is a smooth, even function of its first input."""
-    op = scalar_op(node)
-    if isinstance(op, ps.Pow):
-        return (fixed_exponent(node) or 1) % 2 == 0
-    if isinstance(op, ps.Mul):
-        return len(set(node.inputs)) < len(node.inputs)
-    return isinstance(op, ps.Sqr | ps.Cosh)
-
-
-def centres(x: Variable) -> Iterator[TensorVariable]:
-    """What passes zero at the peak of a bell in x, or at the front of a sigmoid."""
-    even: dict[Variable, list[TensorVariable]] = {}
-    for node in toposort([x]):
-        op, inputs = scalar_op(node), node.inputs
-        earlier = list(dict.fromkeys(each for y in inputs for each in even.get(y, [])))
-        if isinstance(op, ps.Sigmoid | ps.Tanh | ps.Erf):
-            yield inputs[0]
-        elif isinstance(op, ps.Exp | ps.Reciprocal | ps.TrueDiv):
-            yield from even.get(inputs[-1], [])
-        elif isinstance(op, ps.Pow) and (fixed_exponent(node) or 1) < 0:
-            yield from earlier
-        elif is_even(node):
-            earlier = [*earlier, inputs[0]]
-        even |= dict.fromkeys(node.outputs, earlier)

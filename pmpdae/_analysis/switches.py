@@ -8,7 +8,7 @@ The same pass notes where f ends, for _kernels/nonlinear/guards.py.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,7 +28,6 @@ from pmpdae._analysis.roughness import (
     INTERVALS,
     ONE,
     can_jump,
-    centres,
     factors,
     may_switch,
     nested_switches,
@@ -36,7 +35,7 @@ from pmpdae._analysis.roughness import (
 )
 from pmpdae._forms.derivatives import fixed_exponent, scalar_op
 from pmpdae._forms.hoisting import rebuild
-from pmpdae._graphs.arrays import Size
+from pmpdae._graphs.arrays import Size, sizes
 from pmpdae._graphs.entries import PUTTING, is_product, moved_inputs
 from pmpdae._graphs.evaluation import fold
 from pmpdae._graphs.lookup import Lookup
@@ -74,10 +73,10 @@ class Switchboard:
     denominators: list[TensorVariable] = field(default_factory=list)
     bases: list[TensorVariable] = field(default_factory=list)
     table_margins: list[TensorVariable] = field(default_factory=list)
+    knots: list[Size] = field(default_factory=list)  # of each table that cuts steps
     jumps: bool = False  # whether the last function has a switch that is no mere kink
     _new: dict[Variable, Variable] = field(default_factory=dict)
     _nested: set[Apply] = field(default_factory=set)
-    _centres: set[Variable] = field(default_factory=set)
     _soft: set[Variable] = field(default_factory=set)
 
     def held(self, output: TensorVariable, *, watched: bool = False) -> TensorVariable:
@@ -98,18 +97,9 @@ class Switchboard:
 
     def add_triggers(self, functions: Sequence[TensorVariable]) -> None:
         """Watch the signs of the events' functions. These must come last."""
-        for x in functions:
-            self.watch(centres(x))
         self.levels += [self._comparison(x, x > 0) for x in functions]
 
-    def watch(self, peaks: Iterable[TensorVariable]) -> None:
-        """A narrow bell is flat wherever a search looks, so the step is also cut at its centre."""
-        for centre in peaks:
-            if centre not in self._centres and self._reads(centre) and not self._is_field(centre):
-                self._centres.add(centre)
-                self._add(self._comparison(centre, centre > 0), centre)
-
-    def _reads(self, x: Variable) -> set[Variable]:
+    def reads(self, x: Variable) -> set[Variable]:
         """Those of t and u that x follows while the modes are held."""
 
         def parents(y: Variable) -> list[Variable]:
@@ -117,14 +107,14 @@ class Switchboard:
 
         return {self.t, self.u}.intersection(walk([x], parents))
 
-    def _size(self, x: Variable) -> int:
+    def size(self, x: Variable) -> int:
         try:
             return int(self.sample[x].size)
         except Unknowable:
             return 1
 
-    def _is_field(self, x: Variable) -> bool:
-        return self.blends and min(self._size(x), self.u.type.shape[0]) > MOST_CUTS
+    def is_field(self, x: Variable) -> bool:
+        return self.blends and min(self.size(x), self.u.type.shape[0]) > MOST_CUTS
 
     def _mode(self, own: TensorVariable) -> tuple[TensorVariable, list[Size]]:
         shape: list[Size | None] = list(own.type.shape)
@@ -147,7 +137,7 @@ class Switchboard:
 
     def _add(self, switch: Switch, x: Variable, *, blendable: bool = False) -> TensorVariable:
         on_state = {self.u, *(each.mode for each in self.levels + self.fields)}
-        if blendable and self._is_field(x):
+        if blendable and self.is_field(x):
             self.fields.append(switch)
             self._soft.add(switch.mode)
         else:
@@ -155,7 +145,6 @@ class Switchboard:
         return switch.mode
 
     def _exceeds(self, x: TensorVariable, own: TensorVariable) -> TensorVariable:
-        self.watch(centres(x))
         return self._add(self._comparison(x, own), x, blendable=True)
 
     def _rounded(self, op: ps.ScalarOp, x: TensorVariable) -> TensorVariable:
@@ -168,6 +157,7 @@ class Switchboard:
         self, ends: TensorVariable, x: TensorVariable, own: TensorVariable
     ) -> TensorVariable:
         """The k for which x lies between ends[k] and ends[k + 1]."""
+        self.knots.append(sizes(ends)[0])
         mode, shape = self._mode(own)
         k = mode.astype("int64")
         self._add(Switch(mode, shape, x - ends[k], ends[k + 1] - x, own), x)
@@ -176,15 +166,15 @@ class Switchboard:
     def _lookup(
         self, op: Lookup, knots: TensorVariable, rows: TensorVariable, x: TensorVariable
     ) -> list[Variable]:
-        if self._reads(knots) or self._reads(rows):
+        if self.reads(knots) or self.reads(rows):
             raise TypeError("A table's times and values must not depend on t or u.")
-        on_state = self.u in self._reads(x)
+        on_state = self.u in self.reads(x)
         slack = np.float64(op.rounding) * abs(knots).max() + on_state * 1e-7 * (
             knots[-1] - knots[0]
         )
         first, last = fold(knots[0] - slack), fold(knots[-1] + slack)
         k = pt.searchsorted(fold(knots[1:-1]), x, "right")
-        if op.smooth or (on_state and self._is_field(x)) or not self._reads(x):
+        if op.smooth or (on_state and self.is_field(x)) or not self.reads(x):
             self.table_margins.append(pt.minimum(x - first, last - x))
         else:
             ends = fold(pt.concatenate([first[None], knots[1:-1], last[None]]))
@@ -197,7 +187,7 @@ class Switchboard:
         if isinstance(node.op, Lookup):
             return self._lookup(node.op, *x)
         op, dtype = scalar_op(node), getattr(node.outputs[0].type, "dtype", "")
-        reads = set().union(*map(self._reads, x)) if may_switch(node) else set()
+        reads = set().union(*map(self.reads, x)) if may_switch(node) else set()
         result = None
         if reads and any(each.dtype.startswith("float") for each in x):
             result = self._switched(node, x, self.u in reads)
@@ -221,7 +211,7 @@ class Switchboard:
         if isinstance(op, ps.IntDiv | ps.Mod):
             k = self._rounded(ps.floor, x[0] / x[1])
             return k if isinstance(op, ps.IntDiv) else x[0] - x[1] * k
-        if isinstance(node.op, SearchsortedOp) and len(x) == 2 and not self._reads(x[0]):
+        if isinstance(node.op, SearchsortedOp) and len(x) == 2 and not self.reads(x[0]):
             far = pt.constant(np.array([1e150]))
             ends = fold(pt.concatenate([-far, x[0].astype("float64"), far]))
             return self._interval(ends, x[1], node.op(*x).astype("float64"))
@@ -232,7 +222,7 @@ class Switchboard:
             lead = entries[k] - entries[k].set(-np.float64(1e150)).max()
             return self._add(Switch(mode, shape, lead, pt.constant(ONE), own), lead)
         # A lone kink in the state keeps the gradient right. Any other may be part of a pulse.
-        if (on_state and node not in self._nested) or op is None or self._is_field(node.op(*x)):
+        if (on_state and node not in self._nested) or op is None or self.is_field(node.op(*x)):
             return None
         if isinstance(op, ps.Abs):
             return self._larger(x[0], -x[0])
@@ -247,12 +237,12 @@ class Switchboard:
         """Note a divisor or a base. A fractional power of an overshoot below zero is that of 0."""
         op = scalar_op(node)
         argument = x[1] if isinstance(op, ps.TrueDiv) else x[0]
-        if self.u not in self._reads(argument):
+        if self.u not in self.reads(argument):
             return x
         exponent: float | None = 0.5 if isinstance(op, ps.Sqrt) else -1.0
         exponent = fixed_exponent(node) if isinstance(op, ps.Pow) else exponent
         if exponent is not None and exponent < 0:
-            self.denominators += [each for each in factors(argument) if self.u in self._reads(each)]
+            self.denominators += [each for each in factors(argument) if self.u in self.reads(each)]
         if exponent is not None and exponent % 1 == 0:
             return x
         base = argument if exponent else pt.switch(pt.eq(x[1], pt.floor(x[1])), ONE, argument)

@@ -67,8 +67,11 @@ class Store:
         self._known: dict[tuple[Variable, str, bool], Slot] = {}
         self._used = {PARAMETERS: 0, DATA: 0, INTEGERS: COUNTS}
 
-    def form(self, output: TensorVariable, *, small: bool) -> Form:
-        hoisted = _Hoisted(self, output, small)
+    def form(
+        self, output: TensorVariable, *, small: bool, state: TensorVariable | None = None
+    ) -> Form:
+        """`state` is its vector argument, if that is not u."""
+        hoisted = _Hoisted(self, output, small, self.u if state is None else state)
         inputs = [*hoisted.arguments, *hoisted.slots]
         used = set(ancestors([hoisted.output]))
         reads = {kind for kind, x in zip((TIME, STATE), inputs, strict=False) if x in used}
@@ -142,12 +145,14 @@ class _Hoisted:
     If `small`, shapes, constant indices and the zeros of matrices stay in the graph.
     """
 
-    def __init__(self, store: Store, output: TensorVariable, small: bool) -> None:
+    def __init__(
+        self, store: Store, output: TensorVariable, small: bool, state: TensorVariable
+    ) -> None:
         self.store, self.small = store, small
         self.slots: dict[TensorVariable, Slot] = {}
-        self.arguments = [self._placeholder(each, each.dtype) for each in (store.t, store.u)]
+        self.arguments = [self._placeholder(each, each.dtype) for each in (store.t, state)]
         self._known: dict[tuple[Variable, str], TensorVariable] = {}
-        inner = dict(zip((store.t, store.u), self.arguments, strict=True))
+        inner = dict(zip((store.t, state), self.arguments, strict=True))
         inner |= {x: self._slot(x, "float64") for x in ancestors([output]) if x in store.modes}
         for node in toposort([output]):
             if any(each in inner for each in node.inputs):

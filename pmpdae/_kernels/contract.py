@@ -127,6 +127,8 @@ class Routines:
     slope: int  # of g
     slope_pullback: int
     guards: int
+    signals: int  # the values of those that are resolved
+    signal_bounds: int  # of those that are searched
     clocks: int
     clocks_pullback: int
     levels: int
@@ -161,7 +163,13 @@ FALLING, EITHER_WAY, RISING = range(3)
 EVENT_TIME, EVENT_NUMBER = range(2)
 
 # `integers` starts with the sizes of what the switching and guarding functions return.
-CLOCK_COUNT, LEVEL_COUNT, FIELD_COUNT, DENOMINATORS, BASES, TABLE_MARGINS, COUNTS = range(7)
+CLOCK_COUNT, LEVEL_COUNT, FIELD_COUNT, DENOMINATORS, BASES, TABLE_MARGINS = range(6)
+KNOTS = 6  # of all the tables that cut steps
+# Then come those of the signals, and whether any of them follows the state.
+SIGNALS_IN_SWITCHES, SEARCHED_SIGNALS, FIRST_RESOLVED_SIGNAL, RESOLVED_SIGNALS = range(7, 11)
+SIGNALS_FOLLOW_STATE, COUNTS = range(11, 13)
 
-# A row of `outcomes`.
-STATUS, FAILED_AT, FAILED_STEP, RESIDUAL, OUTCOMES = range(5)
+# A row of `outcomes`. It ends with the first few rows of f that are at fault, if any are.
+STATUS, FAILED_AT, FAILED_STEP, RESIDUAL, FAULTY_ROW_COUNT, FAULTY_ROWS = range(6)
+LISTED_ROWS = 6
+OUTCOMES = FAULTY_ROWS + LISTED_ROWS

@@ -77,9 +77,14 @@ def _pullback(
 
 
 @inline_kernel
+def evaluate_whole(problem: Problem, cell: int, t: float, x: Vector, out: Vector) -> None:
+    """For a function whose vector x is no state."""
+    _value(cell, problem.t0 + problem.time_rate * t, x, problem.captured, out)
+
+
+@inline_kernel
 def evaluate(problem: Problem, cell: int, t: float, u: Vector, out: Vector) -> None:
-    time = problem.t0 + problem.time_rate * t
-    _value(cell, time, u[: problem.n], problem.captured, out)
+    evaluate_whole(problem, cell, t, u[: problem.n], out)
 
 
 @inline_kernel

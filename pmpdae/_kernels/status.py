@@ -5,6 +5,7 @@ BLOW_UP, SINGULAR_STEP, NO_ROOT, WILD_SPECTRUM, OVER_A_POLE, OUTSIDE_DOMAIN = ra
 OUTSIDE_TABLE, TOO_MANY_STEPS, STIFF, VANISHING_STEP, CHATTER, NOT_SETTLED = range(8, 14)
 NO_CONSISTENT_STATE, TIME_OUTSIDE_TABLE, TOO_EARLY, PAST_THE_GRID, NO_NOISE = range(14, 19)
 SINGULAR_MASS, INCONSISTENT_START, INCONSISTENT_ALGEBRA = range(19, 22)
+TOO_MANY_SWITCHES, NOT_FINITE_AT_START, POLE_IN_TIME = range(22, 25)
 
 # Faults of the input, which no other proposal of a sampler would mend.
 BAD_INPUT = (SINGULAR_MASS, INCONSISTENT_START, INCONSISTENT_ALGEBRA)
@@ -41,7 +42,20 @@ CAUSES = {
     ),
     TOO_MANY_STEPS: (
         "it took more than max_steps steps. Raise max_steps or loosen rtol and atol; if f is "
-        "rough or the solution oscillates fast, that is the cause"
+        "rough or the solution oscillates fast, that is the cause. With an atol for each state, "
+        "none is followed below it"
+    ),
+    TOO_MANY_SWITCHES: (
+        "switches and crossings cut so many steps that they passed max_steps. Check that a period "
+        "and the times share one unit, average a fast switch, or raise max_steps"
+    ),
+    NOT_FINITE_AT_START: (
+        "f is NaN or infinite at t0 and u0, in {rows}. Look there for a quotient, a logarithm or "
+        "a power of something that starts at zero, or below it"
+    ),
+    POLE_IN_TIME: (
+        "f has a pole in time here, in {rows}, too strong for these steps. If its integral is "
+        "finite, try Radau(), move the pole to t = 0, or soften it, as in (t + 1e-9) ** -0.7"
     ),
     STIFF: (
         "it took more than max_steps steps, because the problem is stiff: stability holds the "

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import ClassVar
 
 import numpy as np
@@ -38,7 +37,6 @@ class Parts:
     amounts: TensorVariable
     g: Closure  # for checks: g, and then a lookup in each table that is read at a known time
     forcing: Closure  # for the step check: the parts of all functions that follow t alone
-    watchful: Functions | None  # for tolerances: `functions`, with a cut on each smooth pulse
 
     event_rounding: float = 0.0  # the precision in which the events' times were given
 
@@ -91,16 +89,7 @@ class Parts:
     @property
     def tensors(self) -> list[Variable]:
         """All that ties the problem to a model."""
-        watched = self.watchful.vectors if self.watchful else ()
-        return [*self.numbers, *self.g.captured, *self.forcing.captured, *watched]
-
-    def watching(self) -> "Parts":
-        """With the watchful functions in place of the plain ones."""
-        if self.watchful is None:
-            return self
-        integers, parameters, data = self.watchful.vectors
-        vectors = {"integers": integers, "parameters": parameters, "data": data}
-        return replace(self, functions=self.watchful, watchful=None, **vectors)
+        return [*self.numbers, *self.g.captured, *self.forcing.captured]
 
     def on(self, tensors: Sequence[Variable | ArrayLike]) -> "Parts":
         """The same on other `tensors`, or on their values."""
@@ -108,7 +97,7 @@ class Parts:
             new if isinstance(new, Variable) else _constant_like(old, new)
             for old, new in zip(self.tensors, tensors, strict=True)
         )
-        first, second = accumulate(len(each.captured) for each in (self.g, self.forcing))
+        first = len(self.g.captured)
         return replace(
             self,
             A=from_pattern(self.A._pattern, A),
@@ -121,8 +110,7 @@ class Parts:
             schedule=schedule,
             amounts=amounts,
             g=replace(self.g, captured=tuple(captured[:first])),
-            forcing=replace(self.forcing, captured=tuple(captured[first:second])),
-            watchful=self.watchful and replace(self.watchful, vectors=tuple(captured[second:])),
+            forcing=replace(self.forcing, captured=tuple(captured[first:])),
         )
 
 

@@ -107,7 +107,7 @@ class PDAE:
         # Away from u0, whose guesses may be zeros at which the equations degenerate.
         shift = 1e-3 * np.random.default_rng(0).uniform(0.5, 1, n) * singular
         point = Sample({t: self.t0, u: typical + shift * np.where(typical, typical, 1)})
-        functions, watchful = split_functions(traced, matrices, singular, point)
+        functions = split_functions(traced, matrices, singular, point)
         algebra, directions = functions.algebra, [x.direction + 1 for x in events if x.when]
         structure = pack_structure(
             [each._pattern for each in matrices],
@@ -123,7 +123,7 @@ class PDAE:
         forcing = Closure.of(t, of_time_alone(t, u, [target, traced.f, *traced.triggers]))
         parts = Parts(
             self.t0, bool(project_u0), 0.0, functions, structure, *matrices, *functions.vectors,
-            start, *timetable, closure, forcing, watchful,
+            start, *timetable, closure, forcing,
         )  # fmt: skip
         sources = [x for x in ancestors(parts.tensors) if isinstance(x, SharedVariable)]
         single = is_single([u0, B, g, *sources, *unknowns(parts.tensors)])

@@ -15,7 +15,7 @@ from pmpdae._kernels import contract as c
 from pmpdae._kernels.contract import Inputs
 from pmpdae._kernels.linking import Vector
 from pmpdae._kernels.loops.tape import TAPE_MEMORY
-from pmpdae._problem.grid import STEP_LIMIT, Grid, make_grid
+from pmpdae._problem.grid import Grid, make_grid
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times
@@ -23,6 +23,7 @@ from pmpdae._schemes.base import Scheme, mean_step, require_scheme
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import memory
 
+MOST_CUT_STEPS = 10**6  # by switches, for a scheme that has no max_steps
 TAPE_SHARE = 0.6  # of the memory; the rest is for the adjoint and for everything else
 
 
@@ -33,13 +34,8 @@ def _limit_tape() -> None:
 _limit_tape()  # also for a process that only unpickles a function
 
 
-def _as_stepped(parts: Parts, scheme: Scheme) -> Parts:
-    """Tolerances promise an accuracy, and so must meet each pulse. Given steps stay as given."""
-    return parts.watching() if scheme.adaptive else parts
-
-
 def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program:
-    functions = _as_stepped(parts_of(problem), scheme).functions
+    functions = parts_of(problem).functions
     return Program(type(scheme), functions.code, problem.n, problem.m, functions.moving_cuts, goal)
 
 
@@ -106,7 +102,6 @@ def inputs_for(
 ) -> Inputs[TensorVariable]:
     """Without noise. `choices` are the settings that neither problem nor scheme decides."""
     _limit_tape()
-    parts = _as_stepped(parts, scheme)
     functions = parts.functions
     f = functions.code.f
     settings = {
@@ -114,7 +109,7 @@ def inputs_for(
         "control": c.ADAPTIVE if scheme.adaptive else c.EVEN if scheme.dt else c.GIVEN,
         "typical_step": 1.0 if scheme.adaptive else mean_step(scheme),
         "rtol": scheme.rtol or 0.0,
-        "max_steps": getattr(scheme, "max_steps", STEP_LIMIT),
+        "max_steps": getattr(scheme, "max_steps", MOST_CUT_STEPS),
         "divisions": scheme.divisions if parts.has_switches or parts.has_events else 1,
         "time_rounding": np.finfo(float).eps,
         "projects_u0": parts.project_u0,

@@ -98,6 +98,13 @@ class History(NamedTuple):
     event_numbers: Integers  # those that wait for a crossing are counted first
 
 
+def _faulty_rows(outcome: Vector) -> str:
+    count = int(outcome[c.FAULTY_ROW_COUNT])
+    listed = ", ".join(str(int(row)) for row in outcome[c.FAULTY_ROWS :][:count])
+    more = f" and {count - c.LISTED_ROWS:,} more" if count > c.LISTED_ROWS else ""
+    return f"{'row' if count == 1 else 'rows'} {listed}{more}"
+
+
 def failure(outcome: Vector, t0: float, who: str = "") -> Exception:
     """The error for a row of outcomes."""
     code, start = int(outcome[c.STATUS]), t0 + outcome[c.FAILED_AT]
@@ -109,9 +116,8 @@ def failure(outcome: Vector, t0: float, who: str = "") -> Exception:
         )
     first, last = f"{start:.6g}", f"{start + outcome[c.FAILED_STEP]:.6g}"
     where = f"at t = {first}" if first == last else f"from t = {first} to {last}"
-    return status.SolverError(
-        f"The step {where} failed{who and f' in {who}'}: {status.CAUSES[code]}."
-    )
+    cause = status.CAUSES[code].replace("{rows}", _faulty_rows(outcome))
+    return status.SolverError(f"The step {where} failed{who and f' in {who}'}: {cause}.")
 
 
 RAISING = ContextVar("raising", default=False)

@@ -114,6 +114,11 @@ class _Selection:
         named |= self.shared()
         named |= self.pair("clocks", code.clocks, pulls_back=self.moves_nodes)
         named |= self.pair("levels", code.levels, STATE)
+        is_adaptive = issubclass(program.scheme, AdaptiveScheme)
+        if is_adaptive:
+            named |= self.pair("signals", code.signals, pulls_back=False)
+        if is_adaptive or code.has_signals_in_switches:
+            named |= self.pair("signal_bounds", code.signal_bounds, pulls_back=False)
         named |= self.pair("field", code.field, STATE)
         return named | {name: x for name, x in method._asdict().items() if name in ROUTINES}
 

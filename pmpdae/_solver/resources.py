@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+import sys
 import threading
 import time
 from collections import deque
@@ -44,8 +45,26 @@ def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
                 yield int(mount.joinpath(*parts[:depth], name).read_text())
 
 
-@cache
+def _address_space_left() -> float:
+    """Under `ulimit -v`. Libraries and the stacks of threads take gigabytes of it."""
+    if sys.platform != "linux":  # where alone it is enforced
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    with suppress(OSError, ValueError):
+        limit -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return max(limit, 0)
+
+
 def memory() -> float:
+    return min(_installed_memory(), _address_space_left())
+
+
+@cache
+def _installed_memory() -> float:
     limits = [math.inf, *_cgroup_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -33,4 +33,4 @@ def test_no_result_is_wrong_and_most_problems_are_solved(tmp_path):
 )
 def test_the_judge_knows_each_fault(method, results, outcome):
     results = [Result(*np.array(each, float)[:, None]) for each in results]
-    assert judge(method, results, *np.ones((3, 1)), 2.0)[0] == outcome
+    assert judge(method, results, np.ones(1), 1.0, np.ones(1), 2.0)[0] == outcome

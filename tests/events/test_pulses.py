@@ -54,7 +54,7 @@ def test_the_gradient_reaches_its_place_and_size(of_time):
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
 def test_a_step_that_is_cut_at_an_event_is_judged_anew(scheme):
-    """No formula gives this pulse away, and only the shortened step has a stage on it."""
+    """Only the shortened step has a stage on the pulse."""
     stop = pmpdae.Event(when=lambda t, u: u[0] - CENTRE, add=[0, 0])
     sharpness = WIDTH**-2
 
@@ -62,7 +62,6 @@ def test_a_step_that_is_cut_at_an_event_is_judged_anew(scheme):
         return np.exp(sharpness * (np.cos(WIDTH * x) - 1)) / np.sqrt(2 * np.pi)
 
     problem = kicked(shape, False, events=[stop])
-    assert parts_of(problem).watchful is None
     assert pmpdae.solve(problem, scheme, [1.0]).u[0, 1] == pytest.approx(decayed(), rel=3e-5)
 
 
@@ -95,11 +94,13 @@ def test_a_grid_from_adapt_resolves_it():
 @pytest.mark.parametrize(
     "f",
     [
-        lambda t, u: np.ones((2, 2)) @ np.tanh(u) - u**2 / (1 + u**2),
-        lambda t, u: [np.tanh(u[0]) - np.tanh(u[1]), np.exp(-t) * expit(u[0])],
-        lambda t, u: (rate := u / (1 - np.exp(-u))) / (rate + np.exp(u)),
+        lambda t, u: np.ones((2, 2)) @ np.tanh(u) - u,
+        lambda t, u: u[::-1] ** 3 / (1 + u[::-1] ** 3) - u,
+        lambda t, u: [u[1] / (1 + u[1]) - u[0] / (2 + u[0]), np.sin(t) - u[0] * u[1]],
+        lambda t, u: u * np.exp(-1 / u[0]),
     ],
-    ids=["network", "fronts in different states", "a removable singularity"],
+    ids=["network", "Hill", "saturation and a plain sine", "Arrhenius"],
 )
-def test_what_holds_no_pulse_costs_no_cut(f):
-    assert parts_of(pmpdae.PDAE(f=f, u0=[1, 2])).watchful is None
+def test_what_can_hide_nothing_costs_nothing(f):
+    code = parts_of(pmpdae.PDAE(f=f, u0=[1, 2])).functions.code
+    assert code.signals is None and code.signal_bounds is None

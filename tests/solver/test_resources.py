@@ -1,5 +1,9 @@
+import sys
+
+import numpy as np
 import pytest
 
+import pmpdae
 from pmpdae._solver.resources import _cgroup_limits
 
 V1, V2 = "memory.limit_in_bytes", "memory.max"
@@ -27,3 +31,11 @@ def test_the_tightest_limit_above_the_process_is_found(tmp_path, membership, fil
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert min(_cgroup_limits(tmp_path), default=None) == least
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+def test_the_guard_heeds_a_limit_on_the_address_space(monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (4 * 10**9, -1))
+    problem, times = pmpdae.PDAE([[1.0]], u0=[1]), np.linspace(0, 1, 1000)
+    with pytest.raises(MemoryError, match=r"needs 4\.0 GB .* may use [0-3]\.\d GB"):
+        pmpdae.solve(problem, pmpdae.Midpoint(0.1), times, sigma=1, draws=500_000)

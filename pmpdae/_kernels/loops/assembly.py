@@ -13,9 +13,11 @@ from pmpdae._kernels.loops.grid import MOST_EVEN_STEPS, Grid
 from pmpdae._kernels.loops.integrator import new_integrator
 from pmpdae._kernels.loops.queue import new_queue
 from pmpdae._kernels.loops.run import Domain, Member, Noise, Output, Run, turn_to
+from pmpdae._kernels.loops.signals import new_signals
 from pmpdae._kernels.loops.step import Step
 from pmpdae._kernels.loops.switches import new_switches
 from pmpdae._kernels.loops.tape import RECORD_LIMIT, Tape, new_tape
+from pmpdae._kernels.loops.troughs import has_troughs
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.guards import new_guards
 from pmpdae._kernels.nonlinear.stages import Stages, new_stages
@@ -167,6 +169,7 @@ def _add_controller(run: Run) -> None:
         atol = given.stepping
         run.controller = new_controller(run.problem, run.settings, traits, atol, unweighted)
         integrator.tolerance = run.controller.tolerance
+        run.seeks_troughs = has_troughs(run.controller.scales)
     else:
         run.grid = Grid(run.problem, run.settings, given.stepping, 0.0, 0.0, 0)
 
@@ -211,6 +214,9 @@ def assemble(table: Integers, given: Batch, members: int) -> Run:
     run.readings = new_queue(given.times.shape[1])
     run.events = new_queue(given.schedule.shape[1])
     run.switches = new_switches(problem, _section(structure, c.DIRECTIONS))
+    has_signals = problem.routines.signals or problem.routines.signal_bounds
+    if (has_signals and run.is_adaptive) or captured.integers[c.SIGNALS_IN_SWITCHES]:
+        run.signals = new_signals(problem)
     run.tape = _new_tape(run, members)
     return run
 

@@ -27,9 +27,20 @@ from pmpdae._kernels.loops.given_states import (
     treat_states_pullback,
 )
 from pmpdae._kernels.loops.march import advance
+from pmpdae._kernels.loops.poles import explain_failure
 from pmpdae._kernels.loops.run import Member, Run, turn_to
 from pmpdae._kernels.loops.tape import Log
-from pmpdae._kernels.status import BAD_INPUT, BAD_TIMES, CAUSES, NO_NOISE, OK, PAUSED
+from pmpdae._kernels.status import (
+    BAD_INPUT,
+    BAD_TIMES,
+    BLOW_UP,
+    CAUSES,
+    NO_NOISE,
+    NO_ROOT,
+    OK,
+    PAUSED,
+    VANISHING_STEP,
+)
 
 _FAULTS = BAD_INPUT + BAD_TIMES
 _MESSAGES = tuple(f"{CAUSES[each]}." for each in _FAULTS)
@@ -63,6 +74,8 @@ def _write_to(run: Run, out: Matrix) -> None:
 
 @kernel
 def _report(run: Run, status: int, outcome: Vector) -> None:
+    if status == BLOW_UP or status == NO_ROOT or status == VANISHING_STEP:
+        status = explain_failure(run, status, outcome)
     outcome[c.STATUS] = status
     outcome[c.RESIDUAL] = run.output.residual if status == OK else math.nan
     outcome[c.FAILED_AT] = run.step.t

@@ -8,14 +8,17 @@ Times are given as spans from the step's start.
 
 import math
 
-from pmpdae._kernels.linear.vectors import assign, largest
-from pmpdae._kernels.linking import Vector, kernel
+from pmpdae._kernels.linear.vectors import assign
+from pmpdae._kernels.linking import Vector, kernel, missing
+from pmpdae._kernels.loops.features import first_feature
+from pmpdae._kernels.loops.flicker import find_flicker
+from pmpdae._kernels.loops.grazing import crosses_at_end, shallow_crossing, step_to_margins
 from pmpdae._kernels.loops.roots import Bracket, is_crossed, is_open, narrow, open_bracket
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.loops.step import BY_CLOCK, BY_LEVEL, cause_of, cut
 from pmpdae._kernels.loops.stepping import sketch, take_step
 from pmpdae._kernels.loops.switches import Watch
-from pmpdae._kernels.problem import EPSILON, evaluate, time_rounding
+from pmpdae._kernels.problem import evaluate, time_rounding
 from pmpdae._kernels.status import OK
 
 # The scan.
@@ -38,17 +41,8 @@ FINEST_PRECISION = 1e-11
 PRECISION_PER_RTOL = 1e-4
 
 GRAZING = 1e-9  # a relative dip that counts as none
-PINNED_ROUNDING = 16 * EPSILON
 GRID_CLOCK_SLACK = 1e-9  # of a grid's step: a switch so near to a node belongs to it
 UNDERFLOW = 1e-300
-
-
-@kernel
-def state_rounding(run: Run) -> float:
-    """By this much a state that a constraint pins may flicker, without crossing anything."""
-    if run.problem.is_plain:
-        return 0.0
-    return PINNED_ROUNDING * largest(run.tape.states[run.tape.row])
 
 
 @kernel
@@ -57,16 +51,6 @@ def _sketch_margins(run: Run, watch: Watch, span: float, out: Vector) -> None:
     if not watch.follows_time:
         sketch(run, span / run.step.tau, u)
     evaluate(run.problem, watch.cell, run.step.t + span, u, out)
-
-
-@kernel
-def _step_to_margins(run: Run, span: float, out: Vector) -> int:
-    """The margins of the levels after a step of this length, which is left on the tape."""
-    tape = run.tape
-    status = take_step(run, tape.row, span, out[:0])
-    cell = run.switches.levels.cell
-    evaluate(run.problem, cell, run.step.t + span, tape.states[tape.row + 1], out)
-    return status
 
 
 @kernel
@@ -93,15 +77,14 @@ def _roughness(bracket: Bracket) -> float:
 
 
 @kernel
-def _scan(run: Run, watch: Watch, a: float, b: float) -> float:
+def _scan_smooth(run: Run, watch: Watch, a: float, b: float) -> float:
     """A span at which a switch has crossed, with no crossing missed before it, or 0.
 
     It advances by spans over which the margins are resolved, and leaves those at the span that it
-    returns at the right of the bracket.
+    returns at the right of the bracket. Those at a are at its left.
     """
     bracket = watch.bracket
     shortest = SHORTEST_PROBE * (b - a) + ROUNDINGS * time_rounding(run.problem, run.step.t + b)
-    assign(1.0, watch.margins, bracket.left)
     for probe in range(MOST_PROBES + 1):
         is_last = probe == MOST_PROBES
         span = b - a if is_last else min(max(watch.smooth_span, shortest), b - a)
@@ -125,6 +108,23 @@ def _scan(run: Run, watch: Watch, a: float, b: float) -> float:
         a += span
         assign(1.0, bracket.right, bracket.left)
     return 0.0
+
+
+@kernel
+def _scan(run: Run, watch: Watch, a: float, b: float) -> float:
+    """The same, with a probe on each narrow feature in a margin. Tolerances end steps there."""
+    bracket = watch.bracket
+    assign(1.0, watch.margins, bracket.left)
+    if run.is_adaptive or missing(run.signals):
+        return _scan_smooth(run, watch, a, b)
+    while True:
+        place, width = first_feature(run, run.signals.in_switches, a, b, not watch.follows_time)
+        found = _scan_smooth(run, watch, a, place)
+        if found or place == b:
+            return found
+        a = place
+        watch.smooth_span = min(watch.smooth_span, width)
+        assign(1.0, bracket.right, bracket.left)
 
 
 @kernel
@@ -165,7 +165,7 @@ def _crossing_before_failure(run: Run) -> float:
     bad = run.step.tau
     for _ in range(HALVINGS):
         middle = 0.5 * (good + bad)
-        if _step_to_margins(run, middle, bracket.right) != OK or math.isnan(bracket.right[0]):
+        if step_to_margins(run, middle, bracket.right) != OK or math.isnan(bracket.right[0]):
             bad = middle
         elif is_crossed(bracket, bracket.right):
             return middle
@@ -183,7 +183,7 @@ def _confirmed_crossing(run: Run) -> tuple[int, float]:
     if span == 0 or span == tau:
         return OK, span
     while True:
-        status = _step_to_margins(run, span, bracket.right)
+        status = step_to_margins(run, span, bracket.right)
         if status != OK:
             return status, 0.0
         if is_crossed(bracket, bracket.right):
@@ -194,17 +194,22 @@ def _confirmed_crossing(run: Run) -> tuple[int, float]:
 
 
 @kernel
+def _precision(run: Run) -> float:
+    share = max(FINEST_PRECISION, PRECISION_PER_RTOL * run.integrator.tolerance.rtol)
+    return share * run.step.tau + 0.5 * time_rounding(run.problem, run.step.end)
+
+
+@kernel
 def _locate_level(run: Run, found: float) -> int:
     """Cut the step just past the first crossing before `found`, to which it was last taken."""
     step = run.step
     switches = run.switches
     bracket = switches.levels.bracket
-    share = max(FINEST_PRECISION, PRECISION_PER_RTOL * run.integrator.tolerance.rtol)
-    precision = share * step.tau + 0.5 * time_rounding(run.problem, step.end)
+    precision = _precision(run)
     assign(1.0, switches.levels.margins, bracket.left)
     open_bracket(bracket, 0.0, found)
     while is_open(bracket, precision):
-        status = _step_to_margins(run, bracket.point, bracket.trial)
+        status = step_to_margins(run, bracket.point, bracket.trial)
         if status != OK:
             return status
         narrow(bracket)
@@ -215,9 +220,22 @@ def _locate_level(run: Run, found: float) -> int:
         step.parts = 1
     switches.has_crossed = True
     switches.precision = precision
+    if switches.directions.size:  # a reading at the crossing itself sees the state after it
+        step.slack = max(step.slack, 2 * precision)
     if bracket.right_is_latest:
         return OK
     return take_step(run, run.tape.row, bracket.b, bracket.left[:0])
+
+
+@kernel
+def _cross_at_stop(run: Run) -> None:
+    """An event whose crossing is at the time of a reading, but for rounding, fires before it."""
+    step = run.step
+    precision = _precision(run)
+    stops = min(run.readings.upcoming, run.events.upcoming) <= step.end + step.slack
+    if stops and crosses_at_end(run, max(precision, step.slack)):
+        run.switches.has_crossed = True
+        run.switches.precision = precision
 
 
 @kernel
@@ -225,13 +243,21 @@ def cut_at_level(run: Run, status: int) -> int:
     """Shorten the step that was just taken, with this status, to the first crossing in it."""
     watch = run.switches.levels
     floors = watch.bracket.floors
-    evaluate(run.problem, watch.cell, run.step.t, run.tape.states[run.tape.row], watch.margins)
-    rounding = state_rounding(run)
+    U = run.tape.states[run.tape.row]
+    evaluate(run.problem, watch.cell, run.step.t, U, watch.margins)
+    find_flicker(run, watch, run.step.t, U, watch.margins)
     for j in range(floors.size):  # a state that has just bounced starts a rounding beyond
-        floors[j] = (1 + GRAZING) * min(watch.margins[j], 0.0) - rounding
+        floors[j] = (1 + GRAZING) * min(watch.margins[j], 0.0) - watch.flicker[j]
 
     if status == OK:
         status, found = _confirmed_crossing(run)
     else:
         found = _crossing_before_failure(run)
-    return _locate_level(run, found) if found else status
+    if found:
+        status = _locate_level(run, found)
+    if status == OK:
+        status, found = shallow_crossing(run)
+        status = _locate_level(run, found) if found else status
+    if status == OK and run.switches.directions.size and not run.switches.has_crossed:
+        _cross_at_stop(run)
+    return status

@@ -5,7 +5,7 @@ import math
 from pmpdae._kernels.contract import EVENT_NUMBER, FALLING, RISING
 from pmpdae._kernels.linear.vectors import add, assign, norm
 from pmpdae._kernels.linking import inline_kernel, kernel
-from pmpdae._kernels.loops.crossings import state_rounding
+from pmpdae._kernels.loops.flicker import find_flicker
 from pmpdae._kernels.loops.integrator import reset
 from pmpdae._kernels.loops.queue import pop
 from pmpdae._kernels.loops.run import Run
@@ -305,9 +305,11 @@ def turn_clocks(run: Run, t: float) -> int:
 def turn_field(run: Run) -> int:
     watch = run.switches.field
     blend = run.switches.blend
-    rounding = state_rounding(run)
+    if blend.is_used:
+        find_flicker(run, watch, run.step.t, run.tape.states[run.tape.row], blend.after)
     for i in range(watch.count):
-        has_crossed = blend.is_used and blend.after[nearer_end(watch, blend.after, i)] < -rounding
+        j = nearer_end(watch, blend.after, i)
+        has_crossed = blend.is_used and blend.after[j] < -watch.flicker[j]
         watch.streaks[i] = watch.streaks[i] + 1 if has_crossed else 0
         if watch.streaks[i] >= FIELD_CHATTERING:
             return CHATTER

@@ -2,13 +2,19 @@
 
 import math
 
-from pmpdae._kernels.contract import EVEN
+from pmpdae._kernels.contract import EVEN, KNOTS
 from pmpdae._kernels.linear.vectors import assign, norm
 from pmpdae._kernels.linking import inline_kernel, kernel, missing
-from pmpdae._kernels.loops.control import REJECTED, choose_first_step, judge, move_on, propose_step
+from pmpdae._kernels.loops.control import REJECTED, choose_first_step, move_on, propose_step
 from pmpdae._kernels.loops.crossings import clock_slack, cut_at_clock, cut_at_level
 from pmpdae._kernels.loops.grid import has_blown_up, move_on_grid, propose_on_grid
 from pmpdae._kernels.loops.interpolation import interpolate_readings
+from pmpdae._kernels.loops.judging import (
+    follows_low_states,
+    judge_step,
+    leave_step,
+    watch_low_states,
+)
 from pmpdae._kernels.loops.jumps import (
     constraints_may_jump,
     cross_levels,
@@ -16,13 +22,23 @@ from pmpdae._kernels.loops.jumps import (
     turn_clocks,
     turn_field,
 )
+from pmpdae._kernels.loops.poles import is_graded
 from pmpdae._kernels.loops.queue import is_empty, pop
 from pmpdae._kernels.loops.readout import read_node, read_within
 from pmpdae._kernels.loops.rest import is_at_rest
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.loops.scales import FIRST_TRY, LAST_TRY, TIGHTENED_TRY, finds_hidden_states
 from pmpdae._kernels.loops.start import load_start
-from pmpdae._kernels.loops.step import NO_CAUSE, divide_piece, is_due, is_within
+from pmpdae._kernels.loops.step import (
+    BY_CLOCK,
+    BY_LEVEL,
+    NO_CAUSE,
+    WITH_START,
+    divide_piece,
+    is_caused,
+    is_due,
+    is_within,
+)
 from pmpdae._kernels.loops.stepping import inspect_step, keep_step, take_step
 from pmpdae._kernels.loops.tape import RESTED, STEPPED, erase, next_row, note
 from pmpdae._kernels.problem import EPSILON
@@ -34,6 +50,7 @@ from pmpdae._kernels.status import (
     PAST_THE_GRID,
     PAUSED,
     TOO_MANY_STEPS,
+    TOO_MANY_SWITCHES,
     VANISHING_STEP,
 )
 
@@ -70,6 +87,8 @@ def _propose(run: Run) -> int:
     run.switches.has_crossed = False
     if run.is_adaptive:
         U = run.tape.states[run.tape.row]
+        if run.seeks_troughs:
+            watch_low_states(run, U)
         propose_step(run.controller, step, run.readings, run.events, U)
     elif not propose_on_grid(run.grid, step, run.readings, run.events):
         return PAST_THE_GRID
@@ -85,18 +104,12 @@ def _propose(run: Run) -> int:
     return OK
 
 
-@inline_kernel
-def _judge(run: Run, status: int) -> int:
-    tape = run.tape
-    return judge(run.controller, run.step, status, tape.states[tape.row], tape.states[tape.row + 1])
-
-
 @kernel
 def _cut_judged_step(run: Run) -> int:
     status = cut_at_level(run, OK)
     # The shorter step has stages of its own, which may meet what the longer one passed over.
     if status != OK or (run.switches.has_crossed and not run.step.error <= 1):
-        return _judge(run, status)
+        return judge_step(run, status)
     return OK
 
 
@@ -120,9 +133,27 @@ def _attempt(run: Run) -> int:
         status = inspect_step(run)
     has_levels = run.switches.levels.count > 0
     if run.is_adaptive:
-        status = _judge(run, status)
+        status = judge_step(run, status)
         return _cut_judged_step(run) if has_levels and status == OK else status
     return _cut_fixed_step(run, status) if has_levels else status
+
+
+@kernel
+def _count_cut(run: Run, place: int) -> bool:
+    """Of the step at this place in the log. False once switches have used up max_steps."""
+    step = run.step
+    switches = run.switches
+    is_cut = is_caused(step.cause, BY_CLOCK) or is_caused(step.cause, BY_LEVEL)
+    steps = run.controller.attempts if run.is_adaptive else 0
+    switches.cuts += is_cut and step.parts == 1
+    if run.is_adaptive and is_graded(run):
+        run.tape.log[place].cause = WITH_START
+    free = run.problem.captured.integers[KNOTS]  # the data bound their number
+    return (
+        not is_cut
+        or switches.cuts <= free
+        or steps + switches.cuts <= run.settings.max_steps + free
+    )
 
 
 @inline_kernel
@@ -130,12 +161,17 @@ def _accept(run: Run) -> int:
     """Keep the step, read what lies within it, and go on to its end."""
     tape = run.tape
     step = run.step
-    keep_step(run, STEPPED, tape.row, step.tau)
+    place = keep_step(run, STEPPED, tape.row, step.tau)
+    has_switches = run.problem.captured.modes.size > 0
+    if has_switches and not _count_cut(run, place):
+        return TOO_MANY_SWITCHES
     next_row(tape, step.end, step.is_whole)
     status = read_within(run, tape.row - 1) if is_within(step, run.readings.upcoming) else OK
     if status != OK:
         return status
 
+    if follows_low_states(run):
+        leave_step(run)
     step.t = step.end
     if run.is_adaptive:
         move_on(run.controller, step, tape.states[tape.row])
@@ -144,7 +180,7 @@ def _accept(run: Run) -> int:
         if has_blown_up(run.grid):
             return BLOW_UP
     has_stop = is_due(step, min(run.readings.upcoming, run.events.upcoming))
-    return _arrive(run) if has_stop or run.problem.captured.modes.size else OK
+    return _arrive(run) if has_stop or has_switches else OK
 
 
 @kernel
@@ -205,6 +241,9 @@ def _set_out(run: Run) -> int:
 def _next_try(run: Run, status: int) -> bool:
     """Tolerances that hid a state are tightened. If that fails, the first try is taken again."""
     scales = run.controller.scales
+    if not missing(run.troughs) and run.troughs.has_lost:
+        run.troughs.never_bets = True
+        return True
     if scales.attempt == FIRST_TRY and status == OK:
         u = run.tape.states[run.tape.row]
         if finds_hidden_states(scales, run.constraints, run.member.u0, run.step.t, u):
@@ -221,6 +260,8 @@ def advance(run: Run, afresh: bool) -> int:
     """Go on to the end, or to a pause. If `afresh`, set out from the member's u0 first."""
     if afresh and run.is_adaptive:
         run.controller.scales.attempt = FIRST_TRY
+        if not missing(run.troughs):
+            run.troughs.never_bets = False
     while True:
         status = _set_out(run) if afresh else OK
         if status == OK:

@@ -16,6 +16,7 @@ from pmpdae._kernels.loops.step import (
     BY_EVENT,
     BY_LEVEL,
     BY_READING,
+    WITH_START,
     cause_of,
     index_of,
     is_caused,
@@ -134,6 +135,9 @@ def moving_step_pullback(adjoint: Adjoint, entry: Entry) -> int:
     adjoint.time_bar = timing.t_bar - timing.tau_bar
     if is_caused(entry.cause, BY_LEVEL):
         return _level_pullback(adjoint, entry, end_bar)
+    if entry.cause == WITH_START:
+        adjoint.time_bar += end_bar
+        return OK
     # It ends a share 1 / parts of the way from its start to the time of its cause.
     cause_time = end + (entry.parts - 1) * entry.tau
     cause_bar = end_bar / entry.parts

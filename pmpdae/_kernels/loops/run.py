@@ -6,9 +6,11 @@ from pmpdae._kernels.loops.control import Controller
 from pmpdae._kernels.loops.grid import Grid
 from pmpdae._kernels.loops.integrator import Integrator
 from pmpdae._kernels.loops.queue import Queue
+from pmpdae._kernels.loops.signals import Signals
 from pmpdae._kernels.loops.step import Step
 from pmpdae._kernels.loops.switches import Switches
 from pmpdae._kernels.loops.tape import Tape
+from pmpdae._kernels.loops.troughs import Troughs
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.guards import Guards
 from pmpdae._kernels.problem import Problem
@@ -78,6 +80,9 @@ class Run:
     readings: Queue
     events: Queue
     switches: Switches
+    signals: Signals  # missing if there are none to follow
+    seeks_troughs: bool
+    troughs: Troughs  # missing until a state is low
     domain: Domain  # missing if f has nothing to guard
     tape: Tape
     output: Output

@@ -11,10 +11,12 @@ from pmpdae._kernels.loops.grid import start_grid
 from pmpdae._kernels.loops.jumps import look_ahead, project_state, settle_modes
 from pmpdae._kernels.loops.queue import arrange, last_time
 from pmpdae._kernels.loops.run import Run
+from pmpdae._kernels.loops.signals import start_signals
 from pmpdae._kernels.loops.step import NO_CAUSE
 from pmpdae._kernels.loops.stepping import forget_steps
 from pmpdae._kernels.loops.switches import start_switches
 from pmpdae._kernels.loops.tape import MARKED, erase, make_room, next_row, note
+from pmpdae._kernels.loops.troughs import start_troughs
 from pmpdae._kernels.nonlinear.consistent import algebraic_residual
 from pmpdae._kernels.nonlinear.guards import starts_outside_domain
 from pmpdae._kernels.problem import target
@@ -119,6 +121,10 @@ def load_start(run: Run) -> int:
     if not norm(run.member.u0) < math.inf:
         return BLOW_UP
     forget_steps(run)
+    if not missing(run.signals):
+        start_signals(run.signals)
+    if not missing(run.troughs):
+        start_troughs(run.troughs)
     if problem.captured.modes.size:
         clear(problem.captured.modes)
         start_switches(run.switches, run.step.nominal)

@@ -5,6 +5,7 @@ from pmpdae._kernels.linking import inline_kernel, kernel, struct
 # A time is fixed, or has a cause: a sort, and an index among the readings, events or margins.
 BY_READING, BY_EVENT, BY_CLOCK, BY_LEVEL, SORTS = range(5)
 NO_CAUSE = -1
+WITH_START = -2  # in the log, for a step whose end keeps its distance from its start
 
 SLIVER = 1e-6  # of the grid's step: a piece too short to divide
 
@@ -31,7 +32,7 @@ def cause_of(sort: int, index: int) -> int:
 
 @inline_kernel
 def is_caused(cause: int, sort: int) -> bool:
-    return cause != NO_CAUSE and cause % SORTS == sort
+    return cause >= 0 and cause % SORTS == sort
 
 
 @inline_kernel

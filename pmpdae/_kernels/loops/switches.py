@@ -38,6 +38,9 @@ class Watch:
     modes: Vector  # its own part of them
 
     margins: Vector  # at the present node
+    middle: Vector  # and in the middle and at the end of the step, for grazing.py
+    end: Vector
+    flicker: Vector  # what rounding may do to them
     bracket: Bracket  # of the last crossing
     smooth_span: float  # a span of time over which the margins were found smooth
     crossed_at: Vector  # when each last crossed
@@ -66,6 +69,8 @@ class Switches:
 
     has_crossed: bool  # whether the step at hand was cut where a level is crossed
     precision: float  # of that cut
+    cuts: int  # of steps so far, by clocks and levels
+    graded_below: float  # a step as short as this is graded: see poles.py
 
     state: Vector  # scratch
     velocity: Vector
@@ -84,6 +89,9 @@ def _new_watch(problem: Problem, cell: int, count: int, first: int) -> Watch:
     watch.first = first
     watch.modes = problem.captured.modes[first : first + count]
     watch.margins = zeros(3 * count)
+    watch.middle = zeros(3 * count)
+    watch.end = zeros(3 * count)
+    watch.flicker = zeros(3 * count)
     watch.bracket = new_bracket(2 * count, 3 * count)
     watch.crossed_at = zeros(count)
     watch.streaks = zeros(count)
@@ -134,6 +142,8 @@ def _restart(watch: Watch, smooth_span: float) -> None:
 @kernel
 def start_switches(switches: Switches, nominal: float) -> None:
     switches.has_crossed = False
+    switches.cuts = 0
+    switches.graded_below = 0.0
     switches.precision = FIRST_PRECISION * nominal
     switches.blend.is_used = False
     for watch in switches.clocks, switches.levels, switches.field:
