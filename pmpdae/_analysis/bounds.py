@@ -89,6 +89,23 @@ def _unwrapped(x: Variable, courses: Courses) -> Variable:
     return x
 
 
+def _common_variable(node: Apply, courses: Courses) -> Variable | None:
+    """The y of a quotient (a y + b) / (c y + d), which is monotone in it."""
+    if not (isinstance(scalar_op(node), ps.TrueDiv) and all(x in courses for x in node.inputs)):
+        return None
+    above, below = (_unwrapped(each, courses) for each in node.inputs)
+    return above if equal_computations([above], [below]) else None
+
+
+def _at(x: Variable, y: TensorVariable, courses: Courses) -> TensorVariable:
+    """The a y + b that x is, at another y."""
+    if x not in courses:
+        return x
+    if _unwrapped(x, courses) is x:
+        return y
+    return x.owner.op(*(_at(each, y, courses) for each in x.owner.inputs))
+
+
 def _course(node: Apply, courses: Courses) -> Course:
     moving = [each for each in node.inputs if each in courses]
     worst = max(courses[each] for each in moving)
@@ -99,10 +116,7 @@ def _course(node: Apply, courses: Courses) -> Course:
         return Course.TURNING if mixes and worst > Course.LINEAR else worst
     if isinstance(op, ps.Sin | ps.Cos) or _is_even(node):
         return Course.TURNING
-    if isinstance(op, ps.TrueDiv) and len(moving) == 2:  # (a y + b) / (c y + d) is monotone in y
-        above, below = ([_unwrapped(each, courses)] for each in moving)
-        return max(worst, Course.MONOTONE) if equal_computations(above, below) else Course.TURNING
-    if len(moving) == 1 or isinstance(op, ps.Switch):
+    if len(moving) == 1 or isinstance(op, ps.Switch) or _common_variable(node, courses) is not None:
         return max(worst, Course.MONOTONE)
     return Course.TURNING
 
@@ -113,6 +127,10 @@ def courses_in(outputs: Sequence[Variable], arguments: Sequence[Variable]) -> Co
         if any(x in courses for x in node.inputs) and not isinstance(node.op, Shape | Shape_i):
             courses |= dict.fromkeys(node.outputs, _course(node, courses))
     return courses
+
+
+def _known(x: Variable, found: dict[Variable, Bounds]) -> Bounds:
+    return found.get(x) or Bounds(x, x, x, x)
 
 
 def _hull(values: Sequence[TensorVariable]) -> tuple[TensorVariable, TensorVariable]:
@@ -152,10 +170,14 @@ def _elementwise(node: Apply, x: Sequence[Bounds]) -> tuple[TensorVariable, Tens
     return _hull([node.op(*corner) for corner in product(*corners)])
 
 
-def _of_node(
-    node: Apply, x: Sequence[Bounds], courses: Courses
+def _extremes(
+    node: Apply, found: dict[Variable, Bounds], courses: Courses
 ) -> tuple[TensorVariable, TensorVariable] | None:
-    """The bounds of its one output, or None to take its ends."""
+    """Of its one output, which may turn; or None to take its ends."""
+    x = [_known(each, found) for each in node.inputs]
+    if (y := _common_variable(node, courses)) is not None:
+        limits = found[y].low, found[y].high
+        return _hull([node.op(*(_at(z, each, courses) for z in node.inputs)) for each in limits])
     if scalar_op(node):
         return _elementwise(node, x)
     if not (is_linear(node, courses) or isinstance(node.op, CAReduce)):
@@ -177,14 +199,10 @@ def bounds_of(
     """While each of the arguments in `ends` runs from the first of its two values to the second."""
     courses = courses_in(outputs, list(ends))
     found = {x: Bounds(*pair, *_hull(pair)) for x, pair in ends.items()}
-
-    def bounds(x: Variable) -> Bounds:
-        return found.get(x) or Bounds(x, x, x, x)
-
     for node in toposort(outputs):
         if not any(each in found for each in node.inputs):
             continue
-        x = [bounds(each) for each in node.inputs]
+        x = [_known(each, found) for each in node.inputs]
         nears = rebuild(node, [each.near for each in x])
         fars = rebuild(node, [each.far for each in x])
         for output, near, far in zip(node.outputs, nears, fars, strict=True):
@@ -194,6 +212,6 @@ def bounds_of(
                 found[output] = Bounds(near, far, near, far)
             else:
                 turns = courses[output] == Course.TURNING and len(node.outputs) == 1
-                extremes = _of_node(node, x, courses) if turns else None
+                extremes = _extremes(node, found, courses) if turns else None
                 found[output] = Bounds(near, far, *(extremes or _hull([near, far])))
-    return [bounds(each) for each in outputs]
+    return [_known(each, found) for each in outputs]

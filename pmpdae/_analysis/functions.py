@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._analysis import switches
 from pmpdae._analysis.algebra import Algebra, analyse, consistency, jacobian_at
+from pmpdae._analysis.bounds import courses_in
 from pmpdae._analysis.members import member_of
 from pmpdae._analysis.signals import Signals, bounds_along, find_signals
 from pmpdae._analysis.sparsity import Sparsity, sparsity
@@ -202,7 +203,11 @@ class _Builder:
             return None
         path = pt.tensor(dtype="float64", shape=(1 + 2 * self.n if signals.follow_state else 1,))
         bounds = bounds_along(searched, self.t, self.u, path)
-        return self.store.form(bounds, small=self.is_small(searched), state=path)
+        # Bounds take several times the code, and long tensors are slow to compile when unrolled.
+        moving = courses_in([searched], [self.t, self.u]).keys() - {self.u, searched}
+        entries = sum(math.prod(size or 1 for size in getattr(x.type, "shape", ())) for x in moving)
+        is_short = entries <= 2 * len(moving) + MOST_SCALARS
+        return self.store.form(bounds, small=is_short and self.is_small(searched), state=path)
 
     def force(self, x: TensorVariable | None, pattern: Sparsity | None) -> Force | None:
         whole = self.form(x)

@@ -74,11 +74,17 @@ def _any_state_turns(run: Run) -> bool:
 
 
 @inline_kernel
-def _may_change(signals: Signals, count: int, share: float) -> bool:
+def _spread(signals: Signals, i: int) -> float:
+    """Of its bounds, or 0 where it is not defined."""
+    has_values = abs(signals.near[i]) + abs(signals.far[i]) < math.inf
+    spread = signals.high[i] - signals.low[i]
+    return spread if has_values and spread > 0 else 0.0
+
+
+@inline_kernel
+def _may_change(signals: Signals, count: int) -> bool:
     for i in range(count):
-        spread = signals.high[i] - signals.low[i]
-        has_values = abs(signals.near[i]) + abs(signals.far[i]) < math.inf
-        if has_values and spread > share * signals.sizes[i]:
+        if _spread(signals, i) > SPAN_CHANGE * signals.sizes[i]:
             return True
     return False
 
@@ -89,15 +95,19 @@ def _is_suspect(run: Run, count: int, a: float, b: float, chords: int, moves: bo
     signals = run.signals
     faint = min(FAINT, run.settings.rtol) if run.is_adaptive else FAINT
     assign(faint, signals.peaks, signals.sizes)
-    found = False
+    clear(signals.spreads)
     for k in range(chords):
         end = b if k + 1 == chords else a + (b - a) * (k + 1) / chords
         _enclose(run, a + (b - a) * k / chords, end, moves)
         note_sizes(signals.near, signals.sizes)
         note_sizes(signals.far, signals.sizes)
-        found |= _may_change(signals, count, SUSPECT / chords)
+        for i in range(count):
+            signals.spreads[i] += _spread(signals, i)
     note_sizes(signals.sizes, signals.peaks)
-    return found
+    for i in range(count):
+        if signals.spreads[i] > SUSPECT * signals.sizes[i]:
+            return True
+    return False
 
 
 @kernel
@@ -138,7 +148,7 @@ def first_feature(run: Run, count: int, a: float, b: float, moves: bool) -> tupl
         there = min(here + reach, b)
         _enclose(run, here, there, moves)
         note_sizes(signals.far, signals.sizes)
-        if reach > shortest and _may_change(signals, count, SPAN_CHANGE):
+        if reach > shortest and _may_change(signals, count):
             reach /= 2
             continue
         i = _passed_feature(signals, count, here, there, tau)

@@ -49,7 +49,9 @@ def follows_low_states(run: Run) -> bool:
 def _after_rejection(run: Run, status: int) -> None:
     step = run.step
     if follows_low_states(run):
-        doubt_floors(run.troughs, step.t, step.tau, run.tape.states[run.tape.row])
+        U = run.tape.states[run.tape.row]
+        V = run.tape.states[run.tape.row + 1] if status == OK and step.error < math.inf else U
+        doubt_floors(run.troughs, step.t, step.tau, U, V)
     has_failed = status != OK or not step.error < math.inf
     if has_failed and (step.t == 0 or run.problem.captured.modes.size > 0):
         skip_pole(run)

@@ -19,6 +19,7 @@ from pmpdae._kernels.status import NOT_FINITE_AT_START, OK, POLE_IN_TIME
 
 LEAST_SKIP = 1e-100  # of the whole span, at t = 0, which has no rounding
 SKIPPED_AREA = 10.0  # over the skip times the rate at its end, for a pole as strong as t ** -0.9
+FIRST_STEP = 64.0  # skips: in a longer one, the first stage would outweigh all the others
 FURTHER = 1e6  # skips, at which a pole has fallen
 POLE_FALL = 2.0  # by more than this factor
 
@@ -57,6 +58,7 @@ def skip_pole(run: Run) -> None:
         if not SKIPPED_AREA * skip * abs(velocity[i]) < tolerance:
             return
     step.t += skip
+    run.controller.proposal = FIRST_STEP * skip
     forget_steps(run)
 
 

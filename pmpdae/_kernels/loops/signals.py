@@ -44,6 +44,7 @@ class Signals:
     # For features.py, of the searched ones.
     peaks: Vector  # their largest sizes in the solve
     sizes: Vector  # and in the step at hand
+    spreads: Vector  # how far they may have changed in it
     steepest: Vector  # the slope of a narrow feature in that step, or 0
     steepest_at: Vector
 
@@ -75,6 +76,7 @@ def new_signals(problem: Problem) -> Signals:
     signals.high = signals.bounds[3 * searched :]
     signals.peaks = zeros(searched)
     signals.sizes = zeros(searched)
+    signals.spreads = zeros(searched)
     signals.steepest = zeros(searched)
     signals.steepest_at = zeros(searched)
 

@@ -14,7 +14,7 @@ import math
 
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import row_sum
-from pmpdae._kernels.linear.vectors import assign
+from pmpdae._kernels.linear.vectors import assign, clear
 from pmpdae._kernels.linking import Vector, allocating_kernel, blank, inline_kernel, kernel, struct
 from pmpdae._kernels.loops.scales import Scales, is_field
 from pmpdae._kernels.nonlinear.consistent import Constraints
@@ -48,7 +48,8 @@ class Troughs:
     deadlines: Vector  # until when a dropped state must keep falling,
     bet_rates: Vector  # at half this relative rate at least
 
-    probe: Vector  # scratch
+    sources: Vector  # scratch: the size that a probe gives a low state that is fed, or 0
+    probe: Vector
     rates: Vector
     probe_rates: Vector
 
@@ -60,7 +61,7 @@ _blank_troughs = blank(Troughs)
 def new_troughs(scales: Scales, constraints: Constraints) -> Troughs:
     n = scales.problem.n
     size = n + scales.problem.m
-    room = zeros(8 * n + 2 * size)
+    room = zeros(9 * n + 2 * size)
     troughs = _blank_troughs()
     troughs.scales = scales
     troughs.constraints = constraints
@@ -72,8 +73,9 @@ def new_troughs(scales: Scales, constraints: Constraints) -> Troughs:
     troughs.deadlines = room[5 * n : 6 * n]
     troughs.bet_rates = room[6 * n : 7 * n]
     troughs.probe = room[7 * n : 8 * n]
-    troughs.rates = room[8 * n : 8 * n + size]
-    troughs.probe_rates = room[8 * n + size :]
+    troughs.sources = room[8 * n : 9 * n]
+    troughs.rates = room[9 * n : 9 * n + size]
+    troughs.probe_rates = room[9 * n + size :]
     start_troughs(troughs)
     return troughs
 
@@ -110,31 +112,36 @@ def _lower_atol(troughs: Troughs) -> None:
 
 
 @kernel
-def _remove_low_states(troughs: Troughs, u: Vector) -> None:
+def _note_feeds(troughs: Troughs, t: float, tau: float, U: Vector, u: Vector) -> None:
+    """Raise the floors of the low states that are no sources yet, to τ times their feed at u."""
+    probe = troughs.probe
     for i in range(u.size):
-        is_low = troughs.roles[i] == FOLLOWED or troughs.roles[i] == DROPPED
-        trace = troughs.signs[i] * max(REMOVED * abs(u[i]), SMALLEST)
-        troughs.probe[i] = trace if is_low else u[i]
+        probe[i] = u[i]
+        if troughs.roles[i] == FOLLOWED or troughs.roles[i] == DROPPED:
+            size = troughs.sources[i] or max(REMOVED * abs(U[i]), SMALLEST)
+            probe[i] = troughs.signs[i] * size
+    feeds = troughs.probe_rates
+    has_rate = rate(troughs.constraints, t, probe, feeds) == OK
+    for i in range(u.size):
+        if has_rate and not troughs.sources[i] and abs(feeds[i]) < math.inf:
+            troughs.floors[i] = max(troughs.floors[i], tau * abs(feeds[i]))
 
 
 @kernel
-def _raise_floors(troughs: Troughs, t: float, tau: float, u: Vector) -> None:
-    """To what is fed in a step. A state that is fed past its usual atol feeds others in turn."""
-    _remove_low_states(troughs, u)
-    feeds = troughs.probe_rates
+def _raise_floors(troughs: Troughs, t: float, tau: float, U: Vector, V: Vector) -> None:
+    """To what is fed in a step from U to V. A state that is fed feeds others in turn."""
+    clear(troughs.sources)
     has_new_source = True
     while has_new_source:
+        _note_feeds(troughs, t, tau, U, U)
+        _note_feeds(troughs, t + tau, tau, U, V)
         has_new_source = False
-        for time in t, t + tau:
-            has_rate = rate(troughs.constraints, time, troughs.probe, feeds) == OK
-            for i in range(u.size):
-                if troughs.roles[i] != FOLLOWED:
-                    continue
-                fed = tau * abs(feeds[i]) if has_rate and abs(feeds[i]) < math.inf else math.inf
-                troughs.floors[i] = max(troughs.floors[i], fed)
-                if troughs.floors[i] >= troughs.usual[i] and troughs.probe[i] != u[i]:
-                    troughs.probe[i] = u[i]
-                    has_new_source = True
+        for i in range(U.size):
+            floor = troughs.floors[i]
+            is_fed = floor > max(REMOVED * abs(U[i]), SMALLEST) / math.sqrt(REMOVED)
+            if troughs.roles[i] == FOLLOWED and is_fed and not troughs.sources[i]:
+                troughs.sources[i] = min(floor, max(abs(U[i]), troughs.usual[i]))
+                has_new_source = True
 
 
 @kernel
@@ -231,14 +238,16 @@ def follow_troughs(
         for i in range(u.size):
             troughs.examined[i] = abs(u[i])
             troughs.floors[i] = SMALLEST
-        _raise_floors(troughs, t, tau, u)
+        _raise_floors(troughs, t, tau, u, u)
         if not troughs.never_bets:
             _place_bets(troughs, t, u, reading, event, amounts)
     _lower_atol(troughs)
 
 
 @kernel
-def doubt_floors(troughs: Troughs, t: float, tau: float, u: Vector) -> None:
-    """After a step of τ was rejected, perhaps because a feed has set in."""
-    _raise_floors(troughs, t, tau, u)
+def doubt_floors(troughs: Troughs, t: float, tau: float, U: Vector, V: Vector) -> None:
+    """After a step was rejected, perhaps because a feed has set in. The next node looks anew."""
+    _raise_floors(troughs, t, tau, U, V)
     _lower_atol(troughs)
+    for i in range(U.size):
+        troughs.examined[i] = math.inf
