@@ -10,8 +10,9 @@ import xarray as xr
 from pmpdae._bayes.density import FlatDensity
 from pmpdae._bayes.posterior import model_of, posterior_of, require_same_data
 from pmpdae._check.comparison import Comparison, better_posterior
+from pmpdae._check.derived import WithDerived
 from pmpdae._check.doubts import FEWEST_DRAWS, doubt_about_chains, doubt_about_model
-from pmpdae._check.mesh_corrected import check_corrections, corrected_in, own_parameters
+from pmpdae._check.mesh_corrected import check_corrections, compared_names, corrected_in
 from pmpdae._check.mesh_limit import Cloud, MeshOutcome, beyond_finest
 from pmpdae._check.mesh_models import as_models, density_on, refinements_of, without_noise
 from pmpdae._check.mesh_verdict import MeshCheck, judge
@@ -131,19 +132,19 @@ def check_mesh(
 
     with progress("Checking the mesh", None, progressbar) as advance:
         chosen = spread_draws(posterior, draws)
-        fit = Densities(model, posterior, chosen, partial(advance, 1))
+        fit = WithDerived(model, posterior, chosen, partial(advance, 1))
         meshes = [FlatDensity(without_noise(fit), fit.layout, fit.tick)]
         for k, each in enumerate(models):
             meshes.append(density_on(each, f"finer[{k}]", model, fit, posterior))
 
-        if doubt := doubt_about_chains(fit.chains) or doubt_about_model(fit, idata, chosen):
+        if doubt := doubt_about_chains(fit.free_chains) or doubt_about_model(fit, idata, chosen):
             found = MeshOutcome(doubt=doubt)
         elif corrected:
             found = check_corrections(model, fit, posterior, rng)
         else:
             found = _on_finer_meshes(fit, meshes, refinements, rng)
 
-    first = posterior[own_parameters(model, fit)].isel(chain=0, draw=0, drop=True)
+    first = posterior[compared_names(model, fit)].isel(chain=0, draw=0, drop=True)
     result = judge(first, found, bool(corrected))
     idata["mesh_check"] = xr.DataTree(result._dataset)
     return result

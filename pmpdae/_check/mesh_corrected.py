@@ -16,6 +16,7 @@ from pmpdae._bayes.names import SAMPLE_DIMS
 from pmpdae._bayes.readings import anchor_of
 from pmpdae._bayes.snapshot import data_behind
 from pmpdae._check.comparison import Comparison, better_posterior
+from pmpdae._check.derived import WithDerived
 from pmpdae._check.mesh_limit import PASSES, Cloud, MeshOutcome, beyond_correction
 from pmpdae._check.mesh_models import recipes_in
 from pmpdae._check.refinement import Densities
@@ -36,10 +37,10 @@ def corrected_in(model: pm.Model) -> list[Meshes]:
     return [each.meshes for each in anchors if each and each.meshes]
 
 
-def own_parameters(model: pm.Model, fit: Densities) -> list[str]:
+def compared_names(model: pm.Model, fit: WithDerived) -> list[str]:
     """All but the factors of the allowance, which an exact mesh is free of."""
     factors = {each.factors.name for each in corrected_in(model)}
-    return [x.name for x in fit.parameters if x.name not in factors]
+    return [x.name for x in (*fit.parameters, *fit.derived) if x.name not in factors]
 
 
 def _stack_in(fit: Densities, meshes: Meshes) -> TensorVariable:
@@ -102,7 +103,7 @@ def _extrapolation(corrected: list[Meshes], posterior: xr.Dataset, draws: Floats
 
 
 def check_corrections(
-    model: pm.Model, fit: Densities, posterior: xr.Dataset, rng: np.random.Generator
+    model: pm.Model, fit: WithDerived, posterior: xr.Dataset, rng: np.random.Generator
 ) -> MeshOutcome:
     corrected = corrected_in(model)
     if doubt := _uncorrected(model, corrected):
@@ -118,9 +119,10 @@ def check_corrections(
         bare = better_posterior(fit, _density_with(fit, corrected, _without_allowance), rng)
         width = width * (bare.comparison.width if bare.proven and bare.comparison else np.nan)
 
-    names = own_parameters(model, fit)
-    sizes = [posterior[x.name].isel(chain=0, draw=0).size for x in fit.parameters]
-    own = np.repeat([x.name in names for x in fit.parameters], sizes)
+    names = compared_names(model, fit)
+    variables = [*fit.parameters, *fit.derived]
+    sizes = [posterior[x.name].isel(chain=0, draw=0).size for x in variables]
+    own = np.repeat([x.name in names for x in variables], sizes)
     draws = fit.chains.reshape(-1, own.size)[:, own]
     comparison = Comparison(shift[own], error[own], width[own])
     return beyond_correction(comparison, _extrapolation(corrected, posterior, draws), order)

@@ -28,7 +28,8 @@ class MeshCheck:
         could not tell.
     shift : dict of float or array
         For each parameter, how far an exact mesh would move its mean, in posterior standard
-        deviations. NaN if there is no estimate.
+        deviations. NaN if there is no estimate. Deterministics that need no solve, such as a
+        field, count as parameters.
     width : dict of float or array
         For each parameter, the width of its posterior over that with an exact mesh, or NaN.
     verdict : str

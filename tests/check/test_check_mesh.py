@@ -1,5 +1,6 @@
 """The traces are exact draws, and the true shifts are known from closed forms."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -130,6 +131,23 @@ def test_it_never_passes_what_it_could_not_see():
         assert found.status == "unreliable" and cause in found.verdict
     few = formula_fit(0.0).isel(draw=slice(10))
     assert not pmpdae.check_mesh(few, by_formula(1e-6), by_formula(0.0), refinement=2).ok
+
+
+def test_a_combination_that_moves_is_seen_though_no_coefficient_does():
+    def model(error):
+        with pm.Model() as built:
+            total = pm.Deterministic("total", pm.Normal("z", shape=2).sum())
+            pm.Normal("y", total + error, 0.01, observed=0.0)
+        return built
+
+    covariance = np.linalg.inv(np.eye(2) + 1e4)
+    z = np.random.default_rng(0).multivariate_normal(
+        covariance @ [-320, -320], covariance, (2, 1000)
+    )
+    idata = az.from_dict({"posterior": {"z": z, "total": z.sum(axis=-1)}})
+    check = pmpdae.check_mesh(idata, [model(0.008), model(0.002)], model(0.032), refinement=2)
+    assert check.status == "biased" and np.abs(check.shift["z"]).max() < 0.15
+    assert check.shift["total"] == pytest.approx(3.2, rel=0.05)
 
 
 def test_models_that_do_not_match_are_refused():
