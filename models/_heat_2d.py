@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._graphs.arrays import Numbers, as_tensor, require_count
 from pmpdae._graphs.operator import Operator
+from pmpdae._problem.noise import Noise
 from pmpdae.models._meshed import MeshedPDAE
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ def heat_2d(
     boundary: Field = 0.0,
     source: Field | None = None,
     project_u0: bool = False,
+    noise: Noise = None,
 ) -> MeshedPDAE:
     """u' = κ Δu + source in a plane domain, and u = boundary on its edge. It needs scikit-fem.
 
@@ -43,7 +45,7 @@ def heat_2d(
     boundary : callable (t, x, y), or constant
     source : callable (t, x, y, u), or constant, optional
         It is interpolated between the nodes. Here x and y are arrays, and t and u are tensors.
-    project_u0
+    project_u0, noise
         As for `PDAE`.
     """
     basis = _basis(mesh)
@@ -68,6 +70,7 @@ def heat_2d(
         u0=spread("u0", u0, x, y),
         M=M,
         project_u0=project_u0,
+        noise=noise,
     )
 
 

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.record import Record, read_records, scheme_entries
+from pmpdae._bayes.shapes import take_fitted_shapes
 from pmpdae._graphs.evaluation import evaluate, interpreter, unknowns
 from pmpdae._ops.label import Solve, find_solves
 from pmpdae._schemes.base import Scheme
@@ -74,6 +75,7 @@ def solves_of(model: pm.Model, idata: xr.DataTree) -> list[Solve]:
     for solve in solves:
         if record := records.get(solve.name or ""):
             _require_same_scheme(record, solve.scheme)
+            take_fitted_shapes(record, idata, model)
     return solves
 
 

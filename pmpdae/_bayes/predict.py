@@ -19,6 +19,7 @@ from pmpdae._ops.extrapolate import richardson
 from pmpdae._ops.integrate import present_steps
 from pmpdae._ops.label import Solve
 from pmpdae._ops.perturbation import continued
+from pmpdae._problem.pdae import parts_of
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import extended, noise_scale
 from pmpdae._solver import paths
@@ -67,7 +68,10 @@ class _Predictor:
         elif solve.role != "path":
             mean, error, _ = richardson(problem, scheme, times, twice=True)
             given = [mean, error] if solve.role == "mean" else [mean]
+        shapes = parts_of(problem).noise
+        self._shaped = shapes is not None
         tensors = [*discretise(problem, scheme, grid), solve.sigma, solve.xi, *given]
+        tensors += [shapes] if self._shaped else []
         self.variables = unknowns(tensors, self._fresh)
         self._numbers = interpreter([*self.variables, *self._fresh], tensors)
         self._program, self._steps, self._batch = program_of(problem, scheme), steps, batch
@@ -83,13 +87,14 @@ class _Predictor:
                 )
         except SolverError as error:
             raise SolverError(f"In {who}: {error}") from None
+        shapes = result.pop() if self._shaped else None
         inputs: Inputs[Array] = Inputs._make(result[:count])
         sigma, xi, *given = (
             np.broadcast_to(x, batch + x.shape[-2:]) for x in map(np.atleast_2d, result[count:])
         )
         u, multiplier = (np.empty((*batch, inputs.times.shape[-1], k)) for k in self._sizes)
         for k, member in zip(np.ndindex(batch), paths.members(inputs, batch), strict=True):
-            stepper = paths.Stepper(paths.Job(self._program, member, self._steps))
+            stepper = paths.Stepper(paths.Job(self._program, member, self._steps, shapes))
             noise = _noise(sigma[k] * self._unit, xi[k], [*seed, *k]) if sigma[k].any() else None
             u[k] = given[0][k] if given else stepper.path(noise, who)
             multiplier[k] = stepper.multipliers(u[k])

@@ -62,6 +62,7 @@ class Record:
     atol: float | None = None  # the largest, if each state has its own
     index: int = 0  # of the algebraic equations
     event_times: str | None = None  # of the events that do not wait for a crossing
+    shapes: str | None = None  # Φ of a `Trajectory`'s noise, among the constant data
     multiplier: str | None = None  # of a `Trajectory` that stores it
     anchor: str | None = None  # of an `Observed`, among the constant data
     mesh: bool | None = None  # whether the problem looks like one on a mesh; None if unknown

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pmpdae._bayes.dims import Dims, active_model, register_dims, register_times
 from pmpdae._bayes.record import register_record, register_residual
+from pmpdae._bayes.shapes import with_stored_shapes
 from pmpdae._graphs.arrays import Numbers, as_tensor
 from pmpdae._graphs.evaluation import INTERPRETED, current_value, shape_of, unknowns
 from pmpdae._ops.integrate import (
@@ -21,7 +22,7 @@ from pmpdae._ops.integrate import (
     results,
 )
 from pmpdae._ops.perturbation import ETA_SHAPE, labelled_extrapolation
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times, read_times
 from pmpdae._schemes.base import Scheme, noise_scale
 from pmpdae._solver.calibrate import Calibration
@@ -44,10 +45,10 @@ def _noise_shape(
                 "Solver noise needs a fixed number of steps, but with dt it follows times that "
                 "hold unknowns. Give the scheme a grid that reaches past all that they may become."
             )
-    tensor = as_sigma(sigma, present_steps(grid), problem.n)
+    tensor = as_sigma(sigma, present_steps(grid), problem)
     batch = joint_batch(problem, times, shape_of(tensor)[:-2])
     steps = int(grid.steps.data) if isinstance(grid.steps, pt.TensorConstant) else grid.steps
-    return tensor, (*batch, steps, problem.n)
+    return tensor, (*batch, steps, parts_of(problem).sources)
 
 
 def _latent_shapes(sigma: TensorVariable, shape: Shape, extrapolate: bool) -> dict[str, Shape]:
@@ -130,8 +131,9 @@ class Trajectory:
         fewer, and gives NaN.
     sigma : float, array or tensor
         The noise scale: fixed, under any prior, or a `CalibratedSigma`. It broadcasts against
-        (*batch, steps, n). Zero gives the deterministic solution, with no latent variable. Any
-        other σ needs fixed steps: see `adapt`.
+        xi, which is (*batch, steps, n), or (*batch, steps, r) for a problem with r shapes of noise.
+        Zero gives the deterministic solution, with no latent variable. Any other σ needs fixed
+        steps: see `adapt`.
     extrapolate : bool
         By default this is the paper's method, centred on the scheme's own solution, error and all.
         True centres it on the solution extrapolated from dt / 2 and dt / 4, and adds the standard
@@ -173,6 +175,9 @@ class Trajectory:
             key: pm.Normal(f"{name}_{key}", shape=own)
             for key, own in _latent_shapes(scale, shape, extrapolate).items()
         }
+        shapes = None
+        if latents:
+            problem, shapes = with_stored_shapes(name, problem, dims[-1])
         u, residual = _path(
             model.name_for(name), problem, scheme, requested, scale, latents, extrapolate
         )
@@ -192,6 +197,7 @@ class Trajectory:
             **register_residual(name, problem, residual),
             **register_times(name, problem, requested, dims, shape[:-2]),
             xi=getattr(latents.get("xi"), "name", None),
+            shapes=shapes,
             multiplier=getattr(forces, "name", None),
             extrapolate=bool(extrapolate),
             factors=getattr(latents.get("eta"), "name", None),

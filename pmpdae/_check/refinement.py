@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -72,7 +73,8 @@ def _noise_variables(model: pm.Model, terms: dict[Variable, Variable]) -> set[Va
 
 def _stand_in(solve: Solve) -> Variable:
     """A tensor that depends on all that the solve does, but for its noise."""
-    tensors = [each for each in parts_of(solve.problem).tensors if isinstance(each, TensorVariable)]
+    parts = replace(parts_of(solve.problem), noise=None)
+    tensors = [each for each in parts.tensors if isinstance(each, TensorVariable)]
     return pt.add(solve.value.type(), *(each.sum() for each in [solve.times, *tensors]))
 
 

@@ -51,7 +51,10 @@ def solution(
     grid = grid_of(problem, scheme, times)
     inputs = discretise(problem, scheme, grid, degree=degree)
     if noise is not None:
-        inputs = inputs._replace(noise=noise * np.float64(noise_scale(scheme)))
+        noise = noise * np.float64(noise_scale(scheme))
+        if (shapes_of_noise := parts_of(problem).noise) is not None:
+            noise = noise @ shapes_of_noise.T
+        inputs = inputs._replace(noise=noise)
     steps = max(present_steps(grid) or 0, shape_of(grid.times)[-1] or 0)
     shapes = [shape_of(x)[:-k] for x, k in zip(inputs, CORE_NDIMS, strict=True) if x.ndim > k]
     batch_shape(inputs, CORE_NDIMS)  # names shapes that do not broadcast
@@ -120,7 +123,7 @@ def integrate(
     sigma : float, array or tensor
         The noise scale. It broadcasts against `xi`.
     xi : array or tensor of shape (steps, n)
-        Standard normal noise, needed unless `sigma` is zero.
+        Standard normal noise, needed unless `sigma` is zero. With r shapes of noise, (steps, r).
     multiplier : bool
         Return the pair (u, λ), where λ has shape (*batch, time, constraint).
     """
@@ -128,14 +131,14 @@ def integrate(
     steps = present_steps(grid_of(problem, scheme, requested))
     if scheme.adaptive and not (xi is None and is_zero(as_tensor("sigma", sigma))):
         noise_scale(scheme)  # refuses tolerances
-    sigma = as_sigma(sigma, steps, problem.n)
+    sigma = as_sigma(sigma, steps, problem)
     if xi is not None:
         xi = as_tensor("xi", xi)
-        require_xi_shape(shape_of(xi), steps, problem.n)
+        require_xi_shape(shape_of(xi), steps, problem)
     elif not is_zero(sigma):
         raise ValueError(
             f"sigma is not zero, but xi is missing. Pass standard normal noise of shape ({steps}, "
-            f"{problem.n}) as xi, or use Trajectory, which creates it."
+            f"{parts_of(problem).sources}) as xi, or use Trajectory, which creates it."
         )
     u, _ = labelled_path(None, problem, scheme, requested, sigma, xi)
     return results(problem, requested, u, multiplier)

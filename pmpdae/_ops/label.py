@@ -83,14 +83,15 @@ class Solve(NamedTuple):
     scheme: Scheme
     times: TensorVariable
     sigma: TensorVariable
-    xi: TensorVariable  # (*batch, steps, n), with no rows if there is no noise
+    xi: TensorVariable  # (*batch, steps, source), with no rows if there is no noise
     eta: TensorVariable | None = None  # the factors of an extrapolated trajectory
     sensors: Sensors | None = None  # of an `Observed`
 
     @property
     def noise(self) -> list[TensorVariable]:
         """All that an exact solve would be free of."""
-        return [self.sigma, self.xi, *([] if self.eta is None else [self.eta])]
+        given = self.sigma, self.xi, self.eta, parts_of(self.problem).noise
+        return [each for each in given if each is not None]
 
 
 def recipe_of(name: str | None, problem: PDAE, scheme: Scheme) -> Recipe:

@@ -57,7 +57,7 @@ def continued(
     """A fitted trajectory at other times, and the standard normal inputs that it needs to go on
     for `steps` of the scheme `longer`. As far as the fit went, it is the same function of time."""
     assert solve.eta is not None
-    (*batch, fitted, n), problem, scheme = xi_shape, solve.problem, solve.scheme
+    (*batch, fitted, sources), problem, scheme = xi_shape, solve.problem, solve.scheme
     node = problem.t0 + fitted * scheme.dt if scheme.dt else scheme.points[fitted]
     end = pt.minimum(
         horizon(problem, scheme, Times(solve.times).unpadded(problem.t0)), np.float64(node)
@@ -74,7 +74,7 @@ def continued(
         return times.pad(u[..., :-1, :]), []
 
     pieces = math.ceil(PIECES * steps / max(fitted, 1)) - PIECES
-    shapes = (max(steps - fitted, 0), n), (max(pieces, 0), ETA_SHAPE[1])
+    shapes = (max(steps - fitted, 0), sources), (max(pieces, 0), ETA_SHAPE[1])
     fresh = [pt.tensor(dtype="float64", shape=(*batch, *each)) for each in shapes]
     xi, eta = (pt.concatenate(x, -2) for x in zip((solve.xi, solve.eta), fresh, strict=True))
     noise = solve.sigma * xi * np.float64(noise_scale(scheme) / noise_scale(longer))

@@ -39,6 +39,7 @@ class Parts:
     forcing: Closure  # for the step check: the parts of all functions that follow t alone
 
     event_rounding: float = 0.0  # the precision in which the events' times were given
+    noise: TensorVariable | None = None  # the shapes Φ, (n, r), if the solver's noise has any
 
     core_ndims: ClassVar = (1, 1, 1, 1, 1, 1, 1, 2, 2, 1)  # of `batched`
 
@@ -49,6 +50,11 @@ class Parts:
     @property
     def m(self) -> int:
         return self.B.shape[0]
+
+    @property
+    def sources(self) -> int:
+        """The independent variables in one step's noise."""
+        return self.n if self.noise is None else int(self.noise.type.shape[1])
 
     @property
     def cells(self) -> Cells | None:
@@ -89,7 +95,8 @@ class Parts:
     @property
     def tensors(self) -> list[Variable]:
         """All that ties the problem to a model."""
-        return [*self.numbers, *self.g.captured, *self.forcing.captured]
+        shapes = [] if self.noise is None else [self.noise]
+        return [*self.numbers, *self.g.captured, *self.forcing.captured, *shapes]
 
     def on(self, tensors: Sequence[Variable | ArrayLike]) -> "Parts":
         """The same on other `tensors`, or on their values."""
@@ -97,6 +104,7 @@ class Parts:
             new if isinstance(new, Variable) else _constant_like(old, new)
             for old, new in zip(self.tensors, tensors, strict=True)
         )
+        noise = None if self.noise is None else captured.pop()
         first = len(self.g.captured)
         return replace(
             self,
@@ -109,6 +117,7 @@ class Parts:
             u0=u0,
             schedule=schedule,
             amounts=amounts,
+            noise=noise,
             g=replace(self.g, captured=tuple(captured[:first])),
             forcing=replace(self.forcing, captured=tuple(captured[first:])),
         )

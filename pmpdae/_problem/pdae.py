@@ -25,6 +25,7 @@ from pmpdae._graphs.sample import Sample
 from pmpdae._kernels.linking import Vector
 from pmpdae._problem import checks
 from pmpdae._problem.event import Event, in_order, schedule
+from pmpdae._problem.noise import Noise, noise_shapes
 from pmpdae._problem.parts import Parts
 from pmpdae._problem.tracing import trace
 from pmpdae._problem.triggers import require_crossing, require_one_entry
@@ -56,6 +57,10 @@ class PDAE:
         Start from the state nearest to `u0`, in the norm of M, that meets the constraint and
         the algebraic equations. Without it, an inconsistent `u0` is an error.
     events : list of Event
+    noise : int or matrix of shape (n, r), optional
+        The shapes Φ of the solver's noise, so that a step takes Φ xi for r variables xi. A number
+        r takes the r slowest modes on ker B, and σ then does not depend on the mesh. By default
+        each state has its own noise.
 
     Attributes
     ----------
@@ -76,6 +81,7 @@ class PDAE:
         t0: float = 0.0,
         project_u0: bool = False,
         events: Sequence[Event] = (),
+        noise: Noise = None,
     ) -> None:
         if is_symbolic(t0) or np.ndim(t0):
             raise TypeError(f"t0 must be a plain number, but is {t0!r}.")
@@ -132,6 +138,7 @@ class PDAE:
         checks.require_well_posed(self._parts)
         if algebra and not project_u0:
             checks.require_algebraic_start(self._parts, traced)
+        self._parts = replace(self._parts, noise=noise_shapes(noise, self._parts, traced))
 
     def __repr__(self) -> str:
         return f"PDAE(n={self.n}, m={self.m}, t0={self.t0:g})"

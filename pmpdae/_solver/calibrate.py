@@ -109,7 +109,8 @@ def calibrate(
 ) -> Calibration:
     """Find the noise scale σ* at which the ensemble's spread matches the solver's error.
 
-    σ* belongs to this scheme, step and mesh. A batch of problems shares one σ*.
+    σ* belongs to this scheme, step and noise, and to this mesh unless the noise is in a few modes.
+    A batch of problems shares one σ*.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ def _moments(
     """The sums of the paths' deviations from `centre`, and of their squares."""
     stepper, sums = paths.Stepper(job), np.zeros((2, *centre.shape))
     for draw in draws:
-        noise = paths.gaussian_noise(scale, job.n, [*seed, draw])
+        noise = paths.gaussian_noise(scale, job.sources, [*seed, draw])
         deviation = stepper.path(noise, f"draw {draw}", 1 / len(draws))
         deviation -= centre
         sums[0] += deviation
@@ -119,6 +119,8 @@ class Density:
         """σ*, if the variance grew as σ². It drops the entries that no noise reaches."""
         # A pilot with noise well below the indicator is linear.
         sigma = 0.1 * np.abs(self._error).max() / (self._unit * math.sqrt(self._u.shape[1]))
+        if (shapes := self._jobs[0].shapes) is not None:
+            sigma /= np.linalg.norm(shapes, axis=1).max()
         _, variance = self._ensemble(sigma, workers)
         self.used &= variance > PINNED**2 * variance.max(axis=2, keepdims=True)
         self.used &= variance > (1e-15 * np.abs(self._u).max(axis=2, keepdims=True)) ** 2

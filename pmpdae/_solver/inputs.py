@@ -153,25 +153,32 @@ def discretise(
     return inputs_for(parts, scheme, grid.times, degree=degree, time_rounding=rounding)
 
 
-def as_sigma(sigma: Numbers, steps: int | None, n: int) -> TensorVariable:
+def _shape_of_xi(steps: int | None, problem: PDAE) -> str:
+    parts = parts_of(problem)
+    return f"(steps, {'n' if parts.noise is None else 'r'}) = ({steps}, {parts.sources})"
+
+
+def as_sigma(sigma: Numbers, steps: int | None, problem: PDAE) -> TensorVariable:
     tensor = as_tensor("sigma", sigma)
     present = current_value(tensor)
     if present is not None and np.any(present < 0):
         raise ValueError(f"sigma must not be negative, but holds {present.min():g}.")
     shape = shape_of(tensor)
-    for found, size in zip(shape[::-1], (n, steps), strict=False):
+    for found, size in zip(shape[::-1], (parts_of(problem).sources, steps), strict=False):
         if size is not None and found not in (None, 1, size):
             raise ValueError(
-                f"sigma must be a scalar or broadcast against (steps, n) = ({steps}, {n}), but "
+                f"sigma must be a scalar or broadcast against {_shape_of_xi(steps, problem)}, but "
                 f"has shape {shape}. For one sigma per member of a batch, use sigma[:, None, None]."
             )
     return pt.specify_broadcastable(tensor, *(k for k, size in enumerate(shape) if size == 1))
 
 
-def require_xi_shape(shape: tuple[int | None, ...], steps: int | None, n: int) -> None:
-    pairs = zip(shape[-2:], (steps, n), strict=False)
+def require_xi_shape(shape: tuple[int | None, ...], steps: int | None, problem: PDAE) -> None:
+    pairs = zip(shape[-2:], (steps, parts_of(problem).sources), strict=False)
     if len(shape) < 2 or any(None not in pair and pair[0] != pair[1] for pair in pairs):
-        raise ValueError(f"xi must have shape (steps, n) = ({steps}, {n}), but has shape {shape}.")
+        raise ValueError(
+            f"xi must have shape {_shape_of_xi(steps, problem)}, but has shape {shape}."
+        )
 
 
 def joint_batch(problem: PDAE, times: Times, *others: Sequence[int | None]) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from pmpdae._kernels.contract import CORE_NDIMS, SHARED, Inputs
 from pmpdae._kernels.linking import Integers, Matrix, Vector
 from pmpdae._kernels.loops import batch, tape
 from pmpdae._problem.grid import Grid
-from pmpdae._problem.pdae import PDAE
+from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._schemes.base import Scheme
 from pmpdae._solver.inputs import discretise, program_of
 from pmpdae._solver.program import Program
@@ -26,7 +26,7 @@ from pmpdae._types import Array
 STRETCH = 2**19  # states × steps of noise in one call of the kernel
 TYPICAL_STEPS = 200  # of an adaptive solve, for sharing out work
 
-# The perturbations e of steps start to stop, asked for in order.
+# The noise of steps start to stop, before it is given any shapes. It is asked for in order.
 type Noise = Callable[[int, int], Matrix]
 
 
@@ -70,6 +70,16 @@ class Job:
     program: Program
     inputs: Inputs[Array]
     steps: int  # that take noise
+    shapes: Matrix | None = None  # of the noise
+
+    @property
+    def sources(self) -> int:
+        """The independent variables in one step's noise."""
+        return self.n if self.shapes is None else self.shapes.shape[1]
+
+    def shaped(self, noise: Matrix) -> Matrix:
+        """The perturbations e, from a row of those variables for each step."""
+        return noise if self.shapes is None else noise @ self.shapes.T
 
     @property
     def n(self) -> int:
@@ -87,7 +97,9 @@ def jobs_of(problem: PDAE, scheme: Scheme, grid: Grid) -> tuple[list[Job], tuple
     *numbers, steps = evaluate([*discretise(problem, scheme, grid), grid.steps])
     inputs, program = Inputs(*numbers), program_of(problem, scheme)
     shape = batch_of(inputs)
-    return [Job(program, each, int(steps)) for each in members(inputs, shape)], shape
+    noise = parts_of(problem).noise
+    shapes = None if noise is None else evaluate([noise])[0]
+    return [Job(program, each, int(steps), shapes) for each in members(inputs, shape)], shape
 
 
 class History(NamedTuple):
@@ -156,7 +168,7 @@ class Stepper:
         while code == status.PAUSED or (code == status.NO_NOISE and (afresh or stop < steps)):
             if noise and code == status.NO_NOISE:
                 start, stop = stop, min(stop + length, steps)
-                e = writable(noise(start, stop), np.float64)
+                e = writable(self.job.shaped(noise(start, stop)), np.float64)
             batch.resume(self._run, afresh, e, start, u, outcome)
             code, afresh = int(outcome[c.STATUS]), False
             if code in (status.PAUSED, status.NO_NOISE):

@@ -36,7 +36,7 @@ def _solve_block(
         if xi is not None:
             noise = paths.given_noise(scale, xi[k])
         elif np.any(scale):
-            noise = paths.gaussian_noise(scale, job.n, [*seed, draw])
+            noise = paths.gaussian_noise(scale, job.sources, [*seed, draw])
         u[k] = stepper.path(noise, who.format(draw), 1 / len(draws))
     return u, np.array([stepper.multipliers(each) for each in u])
 
@@ -66,7 +66,7 @@ def solve(
     draws : int, optional
         The size of an ensemble.
     xi : array of shape (steps, n) or (draws, steps, n), optional
-        Standard normal noise, in place of fresh draws.
+        Standard normal noise, in place of fresh draws. With r shapes of noise, r stands for n.
     point : dict, optional
         Values of the model's variables, by name and untransformed.
     random_seed : int or Generator, optional
@@ -100,9 +100,9 @@ def solve(
     batch = joint_batch(problem, requested)
     n, count, steps = problem.n, when.shape[-1], int(grid.steps.data)
     unit = noise_scale(scheme) if level.any() or rest else 0.0
-    as_sigma(level, steps, n)
+    as_sigma(level, steps, problem)
     if rest:
-        require_xi_shape(rest[0].shape, steps, n)
+        require_xi_shape(rest[0].shape, steps, problem)
         if draws is None and rest[0].ndim == 3 + len(batch):
             draws = len(rest[0])
     shape = (draws or 1, *batch)
