@@ -45,6 +45,7 @@ from pmpdae._schemes.slopes import end_slopes, end_slopes_pullback
 SLOPE, SLOPE_CHANGE, SECANTS, MOVE, EULER, NOISE, END, EVOLVE = range(8)
 
 LARGEST_LIFT = 200.0  # A's B⁻ may be this much larger than the other
+REMEMBERED_LENGTHS = 32  # finding the substeps anew costs as much as a few steps
 SERIES_ROWS = 6  # of scratch, that `evolve` and its pullback take
 
 
@@ -55,6 +56,12 @@ class Exponential:
     shifted: Saddle  # of M + γhA, for a substep h
     lift: Saddle  # defines B⁻
     substeps: int
+
+    # The substeps that earlier lengths of step took, since the matrices were at this version.
+    version: int
+    lengths: Vector
+    counts: Vector
+    entries: int
 
     # Scratch. In the pullback, the first three hold the cotangents of their own.
     f: Vector
@@ -79,6 +86,8 @@ def setup(problem: Problem, traits: Traits) -> Exponential:
     own.traits = traits
     own.shifted = new_saddle(problem.matrices, 1, WITH_A)
     own.lift = traits.lift = new_saddle(problem.matrices, 1, WITH_A) if m else own.shifted
+    own.lengths = zeros(REMEMBERED_LENGTHS)
+    own.counts = zeros(REMEMBERED_LENGTHS)
     own.f = zeros(n)
     own.F = zeros(n)
     own.g = zeros(m)
@@ -124,17 +133,42 @@ def _choose_lift(own: Exponential) -> bool:
 
 
 @kernel
+def _find_substeps(shifted: Saddle, tau: float) -> int:
+    """The fewest for which the series converges, or 0."""
+    substeps = fewest_substeps(shifted, tau)
+    while substeps <= MOST_SUBSTEPS:
+        factor_saddle(shifted, 1.0, GAMMA * tau / substeps)
+        if is_tame(shifted):
+            return substeps
+        substeps *= 2
+    return 0
+
+
+@kernel
+def _substeps(own: Exponential, tau: float) -> int:
+    if own.version != own.problem.matrices.version:
+        own.version = own.problem.matrices.version
+        own.entries = 0
+    for k in range(min(own.entries, REMEMBERED_LENGTHS)):
+        if own.lengths[k] == tau:
+            return int(own.counts[k])
+    place = own.entries % REMEMBERED_LENGTHS
+    own.entries += 1
+    own.lengths[place] = tau
+    own.counts[place] = _find_substeps(own.shifted, tau)
+    return int(own.counts[place])
+
+
+@kernel
 def _prepare(own: Exponential, tau: float, stages: int) -> int:
     if own.problem.m and not _choose_lift(own):
         return SINGULAR_STEP
-    own.substeps = fewest_substeps(own.shifted, tau)
-    while own.substeps <= MOST_SUBSTEPS:
-        factor_saddle(own.shifted, 1.0, GAMMA * tau / own.substeps)
-        if is_tame(own.shifted):
-            own.traits.record_rows = EVOLVE + stages * own.substeps * SUBSTEP_ROWS
-            return OK
-        own.substeps *= 2
-    return WILD_SPECTRUM
+    own.substeps = _substeps(own, tau)
+    if not own.substeps:
+        return WILD_SPECTRUM
+    factor_saddle(own.shifted, 1.0, GAMMA * tau / own.substeps)
+    own.traits.record_rows = EVOLVE + stages * own.substeps * SUBSTEP_ROWS
+    return OK
 
 
 @kernel

@@ -102,6 +102,27 @@ def new_factors(Z: Triplets, place: Indices, core: int) -> Factors:
     return factors
 
 
+@allocating_kernel
+def factors_like(general: Factors) -> Factors:
+    """Room for other factors of a general matrix that has been factorised. They share Z."""
+    factors = _blank_factors()
+    factors.Z = general.Z
+    factors.method = SPARSE
+    factors.vectors = general.vectors
+    factors.ldu = new_ldu(general.ldu.shop)
+    return factors
+
+
+@kernel
+def stored_numbers(general: Factors) -> int:
+    """Those in the triangles of a general matrix that has been factorised. Complex count once."""
+    triangles = general.ldu.triangles
+    count = triangles.lower.size + triangles.upper.size
+    if not missing(general.superlu):
+        count += general.superlu.L.values.size + general.superlu.U.values.size
+    return count // general.ldu.shop.parts
+
+
 @kernel
 def _solve_general(factors: Factors, x: Vector, transposed: bool) -> None:
     if factors.pivoted:

@@ -11,6 +11,7 @@ import math
 
 from pmpdae._kernels.linear.factors import SPARSE, Factors, factorize, new_factors, refactor, solve
 from pmpdae._kernels.linear.memory import empty, empty_indices, zeros
+from pmpdae._kernels.linear.shelf import Shelf, find, new_shelf, vacate
 from pmpdae._kernels.linear.sparse import Sparse, accumulate, multiply, multiply_transposed
 from pmpdae._kernels.linear.triplets import Triplets, place_block
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
@@ -22,6 +23,7 @@ from pmpdae._kernels.linking import (
     blank,
     inline_kernel,
     kernel,
+    missing,
     on_stack,
     struct,
 )
@@ -56,6 +58,7 @@ class Saddle:
     stages: int
     terms: int
     factors: Factors
+    shelf: Shelf  # of sparse ones, made when the first are kept
     alpha: float
     beta: float
     version: int
@@ -166,6 +169,8 @@ def factor_stages(saddle: Saddle, alpha: Vector, beta: float, J: Matrix, tested:
     Unless `tested`, the factors are for an iteration that corrects its own errors. Those of a
     `PAIR` always are.
     """
+    if not missing(saddle.shelf):
+        saddle.shelf.chosen.beta = math.nan
     _fill(saddle, alpha, beta, J)
     if tested or not _has_scales(saddle, beta):
         saddle.regular = factorize(saddle.factors)
@@ -177,6 +182,40 @@ def factor_stages(saddle: Saddle, alpha: Vector, beta: float, J: Matrix, tested:
     return saddle.regular
 
 
+@allocating_kernel
+def recall(saddle: Saddle, alpha: float, beta: float, jacobian: int) -> bool:
+    """Take up the sparse factors that `factor_and_keep` made of this matrix, if they are left."""
+    version = saddle.matrices.version
+    if missing(saddle.shelf) or not find(saddle.shelf, alpha, beta, version, jacobian):
+        return False
+    saddle.factors = saddle.shelf.chosen.factors
+    saddle.alpha, saddle.beta = alpha, beta
+    saddle.version = version
+    saddle.regular = True
+    return True
+
+
+@allocating_kernel
+def factor_and_keep(
+    saddle: Saddle, alpha: Vector, beta: float, J: Matrix, jacobian: int, tested: bool
+) -> bool:
+    """`factor_stages` for a sparse matrix, without giving up the factors at hand.
+
+    `jacobian` is a number that changes whenever J does.
+    """
+    if missing(saddle.shelf):
+        saddle.shelf = new_shelf(saddle.factors)
+    vacate(saddle.shelf, saddle.matrices.version)
+    kept = saddle.shelf.chosen
+    saddle.factors = kept.factors
+    if not factor_stages(saddle, alpha, beta, J, tested):
+        return False
+    kept.alpha, kept.beta = alpha[0], beta
+    kept.version = saddle.version
+    kept.jacobian = jacobian
+    return True
+
+
 @kernel
 def factor_saddle(saddle: Saddle, alpha: float, beta: float) -> bool:
     """Factorise αM + βA, unless that is done already. False if it is singular on ker B."""
@@ -185,7 +224,11 @@ def factor_saddle(saddle: Saddle, alpha: float, beta: float) -> bool:
     coupling = on_stack(1)
     coupling[0] = alpha
     no_jacobian = saddle.factors.vectors[:0]
-    return factor_stages(saddle, coupling, beta, no_jacobian, True)
+    if saddle.factors.method != SPARSE:
+        return factor_stages(saddle, coupling, beta, no_jacobian, True)
+    if recall(saddle, alpha, beta, 0):
+        return True
+    return factor_and_keep(saddle, coupling, beta, no_jacobian, 0, True)
 
 
 @kernel

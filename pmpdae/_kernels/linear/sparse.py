@@ -105,6 +105,25 @@ def accumulate(a: float, S: Sparse, y: Vector, x: Vector) -> None:
 
 
 @kernel
+def accumulate_three(a: float, S: Sparse, y: Vector, x: Vector) -> None:
+    """`accumulate` for each third of y and x, in one pass over a general pattern."""
+    size = x.size // 3
+    if S.form != GENERAL:
+        for start in range(0, x.size, size):
+            accumulate(a, S, y[start:], x[start:])
+        return
+    indptr, indices, bar = S.indptr, S.indices, S.bar
+    x0, x1, x2 = x[:size], x[size:], x[2 * size :]
+    for i in range(S.rows):
+        y0, y1, y2 = a * y[i], a * y[size + i], a * y[2 * size + i]
+        k, end = indptr[i], indptr[i + 1]
+        while k < end:
+            j = indices[k]
+            bar[k] += y0 * x0[j] + y1 * x1[j] + y2 * x2[j]
+            k += 1
+
+
+@kernel
 def row_sum(S: Sparse, i: int) -> float:
     """The 1-norm of row i."""
     total = 0.0

@@ -6,14 +6,20 @@ them: its multipliers are then whole ones, where its states are corrections.
 
 from pmpdae._kernels.linear.memory import zero_rows, zeros
 from pmpdae._kernels.linear.saddle import WITH_JACOBIAN, Saddle, factor_stages, new_saddle
-from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed
-from pmpdae._kernels.linear.vectors import add, assign, clear, dot
+from pmpdae._kernels.linear.sparse import (
+    accumulate,
+    accumulate_three,
+    multiply,
+    multiply_transposed,
+)
+from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
 from pmpdae._kernels.linking import (
     FIXED,
     Matrix,
     Vector,
     allocating_kernel,
     blank,
+    inline_kernel,
     kernel,
     missing,
     on_stack,
@@ -25,6 +31,7 @@ from pmpdae._kernels.nonlinear.guards import Guards, new_guards
 from pmpdae._kernels.problem import (
     FEW_STATES,
     Problem,
+    force,
     force_pullback,
     force_state_pullback,
     jacobian,
@@ -125,6 +132,60 @@ def residual(n: int, stages: Stages, X: Vector, R: Vector) -> None:
     subtract_mass_terms(n, stages, X, stages.start, R)
 
 
+@inline_kernel
+def _row_sum(stages: Stages, i: int) -> float:
+    """Σⱼ wᵢⱼ, the weight of the start in stage i."""
+    total = 0.0
+    for j in range(stages.count):
+        total += stages.weights[i * stages.count + j]
+    return total
+
+
+@kernel
+def residual_at_state(stages: Stages, U: Vector, R: Vector) -> None:
+    """`residual` with U in every stage, which takes each product once for all of them."""
+    problem = stages.problem
+    matrices = problem.matrices
+    n = problem.n
+    size = n + problem.m
+    shared = stages.delta[:size]
+    clear(shared)
+    multiply(-stages.h, matrices.A, U, shared)
+    multiply(-1.0, matrices.B, U, shared[n:])
+
+    noise = stages.combined
+    for k in range(n):
+        noise[k] = stages.start[k] - U[k]
+    is_noisy = norm(noise) != 0
+    for i in range(stages.count):
+        r = R[i * size :]
+        force(problem, stages.times[i], U, r)
+        for k in range(n):
+            r[k] = stages.h * r[k] + shared[k]
+        for k in range(problem.m):
+            r[n + k] = stages.targets[i, k] + shared[n + k]
+        if is_noisy:
+            multiply(_row_sum(stages, i), matrices.M, noise, r)
+
+
+@kernel
+def _add_start_cotangent(stages: Stages, Y: Vector, start_bar: Vector) -> None:
+    """start_bar += Σᵢⱼ wᵢⱼ Mᵀ Yᵢ"""
+    problem = stages.problem
+    count = stages.count
+    n = problem.n
+    into = start_bar if problem.is_plain else stages.combined
+    if not problem.is_plain:
+        clear(into)
+    for i in range(count):
+        weight = _row_sum(stages, i)
+        stage = Y[i * (n + problem.m) :]
+        for k in range(n):
+            into[k] += weight * stage[k]
+    if not problem.is_plain:
+        multiply_transposed(1.0, problem.matrices.M, into, start_bar)
+
+
 @sized_kernel(FEW_STATES)
 def _add_mass_terms_transposed(
     n: int, stages: Stages, a: float, Y: Vector, j: int, out: Vector
@@ -159,7 +220,8 @@ def adjoint_residual(stages: Stages, X: Vector, Y: Vector, R: Vector) -> None:
         force_state_pullback(problem, stages.times[j], X[j * size :], y, r)
         if matrices.A.values.size:
             multiply_transposed(-1.0, matrices.A, y, r)
-        assign(stages.h, r[:n], r)
+        for k in range(n):
+            r[k] *= stages.h
         _add_mass_terms_transposed(n, stages, -1.0, Y, j, r)
         if problem.m:
             clear(r[n:])
@@ -212,10 +274,14 @@ def stages_pullback(
     matrices = problem.matrices
     n = problem.n
     size = n + problem.m
-    for j in range(stages.count):
-        _add_mass_terms_transposed(n, stages, 1.0, Y, j, start_bar)
+    _add_start_cotangent(stages, Y, start_bar)
     if matrices.M.bar.size:
         _accumulate_mass(stages, X, Y)
+    if matrices.A.bar.size and stages.count == 3:
+        accumulate_three(-stages.h, matrices.A, Y, X)
+    elif matrices.A.bar.size:
+        for start in range(0, stages.count * size, size):
+            accumulate(-stages.h, matrices.A, Y[start:], X[start:])
     for i in range(stages.count):
         W = X[i * size :]
         y = Y[i * size :]
@@ -226,8 +292,7 @@ def stages_pullback(
         if timing.wanted:
             net_force(problem, t, W, stages.combined)
             timing.tau_bar += dot(stages.combined, y)
-        assign(stages.h, y[:n], y)
-        if matrices.A.bar.size:
-            accumulate(-1.0, matrices.A, y, W)
+        for k in range(n):
+            y[k] *= stages.h
         time_bar = force_pullback(problem, t, W, y, stages.combined)
         credit_time(timing, stages.fractions[i], time_bar)

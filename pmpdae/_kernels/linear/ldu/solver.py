@@ -16,8 +16,9 @@ from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, struct
 
 # Assembly leaves a symmetric form this far from symmetric, relative to the diagonal.
 ASYMMETRY = 1e-14
-# Of the worst row, relative to its own terms. Good pivots give about 1e-15.
-BACKWARD_ERROR = 1e-12
+# Of the worst row, relative to its own terms. Diffusion gives 1e-15. Stokes flow on 14,000 unknowns
+# gives 1e-11 for the probe and a hundredth of that for a step, and pivoting does no better.
+BACKWARD_ERROR = 1e-10
 
 
 @struct

@@ -1,0 +1,120 @@
+"""Where factors are sparse and kept: against the matrix exponential, and against dense factors."""
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+
+import pmpdae
+from pmpdae._analysis import layout
+from pmpdae._kernels.linear.shelf import SHELF_LIMIT
+from pmpdae._kernels.linking import Vector, allocating_kernel
+from pmpdae._kernels.loops.ladder import Ladder, step_on_ladder
+from tests.helpers import check_gradient, value
+from tests.kernels.linear.driver import laplacian
+
+SIDE = 27
+N = SIDE**2
+K = laplacian(SIDE, SIDE) * SIDE**2
+PINS = sp.eye_array(SIDE, N, format="csr")
+START = np.r_[np.zeros(SIDE), np.random.default_rng(0).uniform(size=N - SIDE)]  # a rough one
+TIMES = np.array([0.013, 0.02, 0.047, 0.1])
+POWER = pmpdae.interpolate([0, 0.017, 0.033, 0.071, 0.2], [1.0, 3, 0, 2, 1])
+READ = np.arange(40, N, 97)
+
+
+def sheet(kappa=0.3, reaction=None):
+    def f(t, u):
+        heating = POWER(t) * np.ones(N)
+        return heating if reaction is None else heating - reaction * u**3
+
+    return pmpdae.PDAE(kappa * pmpdae.Operator(K), PINS, f, u0=START)
+
+
+def by_scipy(reaction):
+    A = sp.csc_array(0.3 * K[SIDE:, SIDE:])
+
+    def rate(t, u):
+        power = np.interp(t, [0, 0.017, 0.033, 0.071, 0.2], [1.0, 3, 0, 2, 1])
+        return power - reaction * u**3 - A @ u
+
+    path = solve_ivp(rate, (0, 0.1), START[SIDE:], t_eval=TIMES, rtol=1e-10, atol=1e-12)
+    return np.c_[np.zeros((TIMES.size, SIDE)), path.y.T]
+
+
+@pytest.fixture(params=[SHELF_LIMIT(), 0], ids=["roomy", "full"])
+def shelf(request):
+    before = SHELF_LIMIT()
+    SHELF_LIMIT.set(request.param)
+    yield
+    SHELF_LIMIT.set(before)
+
+
+@pytest.mark.parametrize("reaction", [None, 40.0])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_tolerances_are_met(reaction, rtol, shelf):
+    u = pmpdae.solve(sheet(0.3, reaction), pmpdae.Radau(rtol=rtol, atol=rtol / 10), TIMES).u
+    assert_allclose(u, by_scipy(reaction or 0), atol=rtol)
+
+
+@pytest.mark.parametrize("reaction", [None, 5.0])
+@pytest.mark.parametrize("Scheme", [pmpdae.Radau, pmpdae.Midpoint, pmpdae.ExponentialRK2])
+def test_noisy_steps_equal_those_with_a_band(Scheme, reaction, shelf, monkeypatch):
+    def paths():
+        scheme = Scheme(0.01, p=1)
+        return pmpdae.solve(sheet(0.3, reaction), scheme, TIMES, sigma=9, random_seed=0).u.values
+
+    sparse = paths()
+    monkeypatch.setattr(layout, "WIDEST_BAND", 2 * SIDE)
+    assert np.isfinite(sparse).all()
+    assert_allclose(sparse, paths(), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize("scheme", [pmpdae.Radau(0.01), pmpdae.Radau(rtol=1e-8)], ids=str)
+def test_gradients(scheme, linear, shelf):
+    kappa, reaction = pt.dscalars("kappa", "reaction")
+    u = pmpdae.integrate(sheet(kappa, None if linear else reaction), scheme, TIMES)[:, READ]
+    check_gradient(u, {kappa: 0.3} | ({} if linear else {reaction: 40.0}), rtol=1e-5)
+
+
+def test_a_member_does_not_depend_on_those_before_it():
+    reaction = pt.tensor("reaction", shape=(2, 1))
+    u = pmpdae.integrate(sheet(0.3, reaction), pmpdae.Radau(rtol=1e-4), TIMES)[1]
+    slope = pt.grad(u[:, READ].sum(), reaction)[1]
+    first, second = (
+        value(pt.concatenate([u.ravel(), slope]), {reaction: np.array([[other], [40.0]])})
+        for other in (1.0, 900.0)
+    )
+    assert np.isfinite(first).all()
+    assert_array_equal(first, second)
+
+
+@allocating_kernel
+def climb(stops: Vector, share: float, steps: Vector) -> int:
+    """Steps for a solution whose time scale is t, or a share of that."""
+    ladder = Ladder(0.0, 0, 0, 0.0)
+    t, count = 0.0, 0
+    for stop in stops:
+        while t < stop:
+            tau = step_on_ladder(ladder, share * (t + 1e-3), stop - t, stops[-1] - t)
+            t = stop if tau == stop - t else t + tau
+            steps[count] = tau
+            count += 1
+    return count
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 2.0])
+@pytest.mark.parametrize("even", [True, False])
+def test_the_ladder_takes_few_lengths_and_few_steps(share, even):
+    stops = np.arange(1, 21) / 20 + (0 if even else np.random.default_rng(0).uniform(0, 0.03, 20))
+    steps = np.empty(1000)
+    steps = steps[: climb(stops, share, steps)]
+    ends = np.cumsum(steps)
+    assert_allclose(abs(ends[:, None] - stops).min(axis=0), 0, atol=1e-12)
+    assert np.all(steps <= 1.06 * share * (ends - steps + 1e-3))
+    lengths = np.unique(np.log(steps).round(9)).size
+    assert lengths <= np.log2(steps.max() / steps[0]) + 1 + (0 if even else stops.size)
+    assert steps.size < 2 * (np.log(1e3) / np.log1p(share) + stops.size)
