@@ -19,6 +19,7 @@ from pmpdae._kernels import contract as c
 from pmpdae._kernels.contract import CORE_NDIMS, FIRST_REAL, REAL, SHARED, Inputs
 from pmpdae._kernels.loops import batch
 from pmpdae._kernels.loops.run import Run
+from pmpdae._ops.tangent import second_derivative, tangent
 from pmpdae._solver.paths import RAISING, failure, writable
 from pmpdae._solver.program import Program
 from pmpdae._types import Array, Storage
@@ -121,8 +122,14 @@ class Adjoint(Op):
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
-    def pullback(self, *arguments: list[Variable]) -> list[Variable]:
-        raise NotImplementedError("pmpdae gives first derivatives of a solve, but no second ones.")
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
+        """It is linear in the cotangent of u, and all else would be a second derivative."""
+        count = len(Inputs._fields)
+        bars = [second_derivative() for _ in inputs]
+        bars[count] = tangent(self, inputs[:count], inputs[count], cotangents)
+        return bars
 
 
 def _flatten(x: TensorVariable, core: int, shape: list[Size], *, share: bool) -> TensorVariable:
