@@ -88,7 +88,9 @@ def call(
         builder, callee, signature.return_type, signature.args, arguments
     )
     with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
+        # Numba's own way also asks whether it is within a `try`, which no caller of ours has.
+        builder.store(status.excinfoptr, context.call_conv._get_excinfo_argument(builder.function))
+        builder.ret(status.code)
     return result
 
 

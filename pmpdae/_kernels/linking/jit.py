@@ -13,12 +13,12 @@ from hashlib import sha256
 from types import FunctionType
 from typing import Any, cast
 
-import numba
 from llvmlite import ir
 from numba.core import types
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.event import trigger_event
 from numba.core.typing import Signature
 from numba.core.typing.templates import infer_global, make_concrete_template
 from numba.extending import intrinsic, lower_builtin
@@ -29,6 +29,7 @@ from pmpdae._kernels.linking.arrays import Integers, signature_of
 from pmpdae._kernels.linking.cells import WORD, Cells, call, call_through, interruptions
 from pmpdae._kernels.linking.fingerprint import fingerprint
 from pmpdae._kernels.linking.intrinsics import Borrowed, Codegen
+from pmpdae._kernels.linking.pipeline import compile_kernel
 
 # In a `sized_kernel`, the size that it is compiled for, or 0 in its general version.
 FIXED = 0
@@ -144,21 +145,16 @@ class Kernel:
         options = f"{self.signature}{self.allocates}{size}{self.inline}{self.key}"
         digest = sha256((fingerprint(function) + options).encode()).hexdigest()[:24]
         name = function.__qualname__ = f"{given.__name__}_{digest}"  # Numba's symbols are global
-        if self.key is not None and (found := store.fetch(name)):
+        wrapped = size == _WRAPPED
+        inline = self.inline and not wrapped  # it has no machine code of its own to keep
+        is_stored = self.key is not None and not inline
+        if is_stored and (found := store.fetch(name)):
             return found
-        dispatcher = numba.njit(
-            nogil=size == _WRAPPED,
-            error_model="numpy",
-            fastmath={"reassoc", "contract", "nsz"},
-            forceinline=self.inline,
-            no_cpython_wrapper=size != _WRAPPED,
-            no_cfunc_wrapper=True,
-            _nrt=self.allocates,
-        )(function)
-        with _undisturbed():
-            dispatcher.compile(self.signature)
-        (compiled,) = dispatcher.overloads.values()
-        if self.key is not None:
+        with _undisturbed(), trigger_event("numba:compile"):
+            compiled = compile_kernel(
+                function, self.signature, allocates=self.allocates, inline=inline, wrapped=wrapped
+            )
+        if is_stored:
             store.keep(name, compiled)
         return compiled
 
