@@ -145,6 +145,8 @@ class Routines:
     prepare: int
     step: int
     pullback: int
+    dense: int
+    dense_pullback: int
 
 
 ROUTINES = field_names(Routines)

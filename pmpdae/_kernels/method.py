@@ -59,6 +59,13 @@ class Method(NamedTuple):
         From U to V with the noise e, which may be empty. The error is in units of the tolerance.
     pullback(state, tolerance, timing, t, tau, U, e, record, bar, e_bar) → status
         Turns the cotangent of V in `bar` into that of U, and adds to the other gradients.
+
+    With dense output, tolerances need not land on the readings:
+
+    dense(state, t, tau, theta, out)
+        The state at the fraction θ of the step that was just taken.
+    dense_pullback(state, timing, t, tau, theta, U, record, bar) → the gradient of its time
+        It comes before the step's own pullback, and leaves the rest of its work to that.
     """
 
     setup: Callable[[Problem, Traits], Any]
@@ -68,6 +75,10 @@ class Method(NamedTuple):
     pullback: Callable[
         [Any, Tolerance, Timing, float, float, Vector, Vector, Matrix, Vector, Vector], int
     ]
+    dense: Callable[[Any, float, float, float, Vector], None] | None = None
+    dense_pullback: (
+        Callable[[Any, Timing, float, float, float, Vector, Matrix, Vector], float] | None
+    ) = None
     implicit: bool = False  # in f
     algebraic: bool = False  # whether it takes a singular M
     interpolates: bool = False  # whether its grid is interpolated, or each reading stepped to

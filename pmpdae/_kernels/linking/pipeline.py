@@ -1,9 +1,10 @@
 """Numba's compiler, cut down to what kernels need, since a first fit waits for some 200 of them.
 
-Numba rewrites array expressions and inlines closures, which no kernel has. It then optimises each
-function three times, and makes machine code of it even if it is only ever inlined.
+Numba rewrites array expressions and inlines closures, which no kernel has. It optimises every
+function fully, twice, and makes machine code of it even if it is only ever inlined.
 """
 
+import dis
 from types import FunctionType
 from typing import Any
 
@@ -11,12 +12,11 @@ from llvmlite import binding, ir
 from numba.core import cgutils, compiler, typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
-from numba.core.compiler_machinery import PassManager
+from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.registry import cpu_target
 from numba.core.typing import Signature
 
-# How hard LLVM works on a kernel.
-INLINED, FULL = 1, 3
+from pmpdae._kernels.linking.views import LowerWithViews
 
 _UNNEEDED = (
     untyped_passes.InlineClosureLikes,
@@ -55,7 +55,7 @@ def _count_plainly(module: ir.Module, name: str, change: int) -> None:
 
 
 class _Library(JITCodeLibrary):
-    level = FULL
+    is_hot = True  # what allocates and has no loop runs about once in a solve
 
     def add_ir_module(self, module: ir.Module) -> None:
         _count_plainly(module, "NRT_incref", 1)
@@ -65,16 +65,35 @@ class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: binding.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager(opt=self.level)
+    def _optimize(self, *, fully: bool) -> None:
+        options = binding.create_pipeline_tuning_options(speed_level=3 if fully else 1)
+        options.loop_unrolling = options.loop_interleaving = options.loop_vectorization = fully
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
         passes.run(self._final_module, builder)
+
+    def _optimize_final_module(self) -> None:
+        self._optimize(fully=self.is_hot)
 
 
 class _InlinedLibrary(_Library):
-    level = INLINED
+    def _optimize_final_module(self) -> None:
+        """Its loops stay as they are, for a caller that may know their lengths."""
+        self._optimize(fully=False)
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+def _loops(function: FunctionType) -> bool:
+    return any(each.opname == "JUMP_BACKWARD" for each in dis.get_instructions(function))
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "pmpdae_lowering"
+    lowering_class = LowerWithViews
 
 
 class _Compiler(CompilerBase):
@@ -82,8 +101,13 @@ class _Compiler(CompilerBase):
         kind = _InlinedLibrary if self.state.flags.forceinline else _Library
         self.state.library = kind(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
+        self.state.library.is_hot = not self.state.flags.nrt or _loops(self.state.func_id.func)
         manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        manager.passes = [each for each in manager.passes if each[0] not in _UNNEEDED]
+        manager.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, name)
+            for step, name in manager.passes
+            if step not in _UNNEEDED
+        ]
         manager.finalize()
         return [manager]
 

@@ -17,7 +17,12 @@ from pmpdae._kernels.linking import (
     kernel,
     missing,
 )
-from pmpdae._kernels.loops.cotangents import Adjoint, collect_gradients, step_pullback
+from pmpdae._kernels.loops.cotangents import (
+    Adjoint,
+    collect_gradients,
+    dense_pullback,
+    step_pullback,
+)
 from pmpdae._kernels.loops.integrator import reset
 from pmpdae._kernels.loops.interpolation import NodeBars, interpolation_pullback
 from pmpdae._kernels.loops.moving_nodes import mark_pullback, moving_step_pullback
@@ -32,6 +37,7 @@ from pmpdae._kernels.loops.tape import (
     MARKED,
     PROJECTED,
     READ,
+    READ_DENSELY,
     RESTED,
     STEPPED,
     STEPPED_ASIDE,
@@ -107,6 +113,8 @@ def reading_pullback(adjoint: Adjoint, entry: Entry) -> int:
         add(1.0, bar, adjoint.waiting_bar)
         adjoint.waiting_time_bar += timing.t_bar - timing.tau_bar
         time_bar = timing.tau_bar
+    elif entry.kind == READ_DENSELY:
+        status, time_bar = dense_pullback(adjoint, entry)
     elif entry.kind == INTERPOLATED:
         time_bar = target_pullback(run.problem, entry.t, bar)
     elif entry.kind == CORRECTED:

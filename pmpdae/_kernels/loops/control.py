@@ -89,6 +89,7 @@ class Controller:
     scales: Scales
     stability: Stability
 
+    reads_densely: bool  # or else steps land on the readings
     span: float  # up to the last reading
     budget: int
     attempts: int
@@ -116,6 +117,7 @@ def new_controller(
     controller.tolerance = tolerance
     controller.scales = Scales(problem, tolerance, atol, unweighted, zeros(n), zeros(n), FIRST_TRY)
     controller.stability = new_stability(problem, traits.stability_limit)
+    controller.reads_densely = problem.routines.dense != 0 and not problem.routines.field
     return controller
 
 
@@ -171,21 +173,23 @@ def choose_first_step(
 def propose_step(
     controller: Controller, step: Step, readings: Queue, events: Queue, U: Vector
 ) -> None:
-    """Steps land on readings and events."""
+    """Steps land on events and on the last reading; without dense output, on every reading."""
     if controller.stability.limit:
         stable = stable_step(controller.stability, step.t, controller.proposal, U)
         is_watched = controller.attempts + WATCHED_ATTEMPTS > controller.budget
         controller.held_down += is_watched and controller.proposal > 0.5 * stable
         controller.proposal = min(controller.proposal, SAFETY * stable)
 
-    distance = min(readings.upcoming, events.upcoming) - step.t
+    reading = readings.order[readings.count - 1] if controller.reads_densely else peek(readings)
+    stop = readings.times[reading]
+    distance = min(stop, events.upcoming) - step.t
     step.nominal = controller.proposal
     step.tau = step_towards(distance, controller.proposal)
     step.end = step.t + step.tau
-    if step.tau == distance and events.upcoming <= readings.upcoming:
+    if step.tau == distance and events.upcoming <= stop:
         cut(step, events.upcoming, cause_of(BY_EVENT, peek(events)))
     elif step.tau == distance:
-        cut(step, readings.upcoming, cause_of(BY_READING, peek(readings)))
+        cut(step, stop, cause_of(BY_READING, reading))
 
 
 @inline_kernel

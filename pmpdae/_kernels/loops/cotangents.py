@@ -4,7 +4,12 @@ from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.vectors import add, clear, dot
 from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel, struct
 from pmpdae._kernels.loops.blending import blended_pullback
-from pmpdae._kernels.loops.integrator import prepare, repeat_step, scheme_pullback
+from pmpdae._kernels.loops.integrator import (
+    prepare,
+    repeat_step,
+    scheme_dense_pullback,
+    scheme_pullback,
+)
 from pmpdae._kernels.loops.interpolation import NodeBars
 from pmpdae._kernels.loops.run import Member, Run
 from pmpdae._kernels.loops.stepping import share_noise
@@ -54,18 +59,14 @@ def collect_gradients(adjoint: Adjoint, is_trial: bool) -> None:
 
 
 @kernel
-def _unrecorded_pullback(
-    adjoint: Adjoint, entry: Entry, e: Vector, bar: Vector, e_bar: Vector
-) -> int:
-    tape = adjoint.run.tape
-    integrator = adjoint.run.integrator
-    make_room(tape, integrator.traits.record_rows)
+def _record_again(run: Run, entry: Entry, e: Vector) -> int:
+    """Repeat a step whose record was not kept. It then lies after those that were."""
+    tape = run.tape
+    rows = run.integrator.traits.record_rows
+    make_room(tape, rows)
     U = tape.states[entry.row]
-    record = tape.records[tape.used : tape.used + integrator.traits.record_rows]
-    status = repeat_step(integrator, entry.t, entry.tau, U, e, tape.states[tape.row + 1], record)
-    if status != OK:
-        return status
-    return scheme_pullback(integrator, adjoint.timing, entry.t, entry.tau, U, e, record, bar, e_bar)
+    record = tape.records[tape.used : tape.used + rows]
+    return repeat_step(run.integrator, entry.t, entry.tau, U, e, tape.states[tape.row + 1], record)
 
 
 @kernel
@@ -88,13 +89,15 @@ def step_pullback(adjoint: Adjoint, entry: Entry, bar: Vector) -> int:
     timing.t_bar = 0.0
     timing.tau_bar = 0.0
 
+    first = entry.record
+    if first == UNRECORDED:
+        status = _record_again(run, entry, e)
+        first = run.tape.used
     U = run.tape.states[entry.row]
-    if entry.record == BLENDED:
+    if first == BLENDED:
         status = blended_pullback(run, timing, t, tau, U, e, bar, e_bar)
-    elif entry.record == UNRECORDED:
-        status = _unrecorded_pullback(adjoint, entry, e, bar, e_bar)
-    else:
-        record = run.tape.records[entry.record : entry.record + integrator.traits.record_rows]
+    elif status == OK:
+        record = run.tape.records[first : first + integrator.traits.record_rows]
         status = scheme_pullback(integrator, timing, t, tau, U, e, record, bar, e_bar)
 
     if wants_noise_bar:
@@ -102,3 +105,30 @@ def step_pullback(adjoint: Adjoint, entry: Entry, bar: Vector) -> int:
     if e.size and timing.wanted:  # its share of the noise grows with the step
         timing.tau_bar += dot(e_bar, e) / tau
     return status
+
+
+@kernel
+def dense_pullback(adjoint: Adjoint, entry: Entry) -> tuple[int, float]:
+    """Of a reading from dense output. Returns a status and the gradient of its time."""
+    run = adjoint.run
+    integrator = run.integrator
+    status = prepare(integrator, entry.tau)
+    first = entry.record
+    if first == UNRECORDED and status == OK:
+        status = _record_again(run, entry, adjoint.bar[:0])
+        first = run.tape.used
+    if status != OK:
+        return status, 0.0
+    theta = (run.member.times[entry.reading] - run.problem.t0 - entry.t) / entry.tau
+    time_bar = scheme_dense_pullback(
+        integrator.routines.dense_pullback,
+        integrator.state,
+        adjoint.timing,
+        entry.t,
+        entry.tau,
+        theta,
+        run.tape.states[entry.row],
+        run.tape.records[first : first + integrator.traits.record_rows],
+        adjoint.out_bar[entry.reading],
+    )
+    return OK, time_bar

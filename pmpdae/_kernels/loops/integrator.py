@@ -80,6 +80,26 @@ def _pullback(
     raise NotImplementedError
 
 
+@indirect
+def scheme_dense(cell: int, state: Opaque, t: float, tau: float, theta: float, out: Vector) -> None:
+    raise NotImplementedError
+
+
+@indirect
+def scheme_dense_pullback(
+    cell: int,
+    state: Opaque,
+    timing: Timing,
+    t: float,
+    tau: float,
+    theta: float,
+    U: Vector,
+    record: Matrix,
+    bar: Vector,
+) -> float:
+    raise NotImplementedError
+
+
 @allocating_kernel
 def new_integrator(problem: Problem) -> Integrator:
     integrator = _blank_integrator()

@@ -1,13 +1,14 @@
 """States at the requested times.
 
-One on a node is read there. Within a step, the schemes of low order interpolate their grid. The
-others take a step aside, which has their own accuracy and meets the constraints; so does every
-scheme where a step may be cut.
+One on a node is read there. Within a step that tolerances chose, a scheme's dense output serves.
+On a grid, the schemes of low order interpolate. The others take a step aside, which has their own
+accuracy and meets the constraints; so does every scheme where a step may be cut.
 """
 
 from pmpdae._kernels.linear.saddle import violation
 from pmpdae._kernels.linear.vectors import assign
 from pmpdae._kernels.linking import Vector, kernel
+from pmpdae._kernels.loops.integrator import scheme_dense
 from pmpdae._kernels.loops.jumps import mark
 from pmpdae._kernels.loops.queue import pop
 from pmpdae._kernels.loops.run import Run
@@ -17,6 +18,7 @@ from pmpdae._kernels.loops.tape import (
     CORRECTED,
     INTERPOLATED,
     READ,
+    READ_DENSELY,
     STEPPED_ASIDE,
     Tape,
     make_room,
@@ -104,13 +106,31 @@ def _step_aside(run: Run, row: int, t: float, j: int) -> int:
 
 
 @kernel
+def _read_densely(run: Run, row: int, record: int, t: float, j: int) -> int:
+    step = run.step
+    integrator = run.integrator
+    theta = (t - step.t) / step.tau
+    cell = integrator.routines.dense
+    scheme_dense(cell, integrator.state, step.t, step.tau, theta, run.output.rows[j])
+    place = note(run.tape, READ_DENSELY, row, step.t)
+    entry = run.tape.log[place]
+    entry.tau = step.tau
+    entry.record = record
+    entry.reading = j
+    return OK if run.problem.is_plain else hold_to_constraints(run, j, t)
+
+
+@kernel
 def read_within(run: Run, row: int) -> int:
     """The readings inside the step from `row` that has just been accepted."""
+    record = run.tape.log[run.tape.entries - 1].record
     status = OK
     while status == OK and is_within(run.step, run.readings.upcoming):
         t = run.readings.upcoming
         j = pop(run.readings)
-        if run.settings.degree and run.step.is_whole:  # it waits for the nodes after this one
+        if run.is_adaptive and run.controller.reads_densely:
+            status = _read_densely(run, row, record, t, j)
+        elif run.settings.degree and run.step.is_whole:  # it waits for the nodes after this one
             target(run.problem, t, run.output.g)
             _note_with_vector(run.tape, INTERPOLATED, row, t, j, run.output.g)
         else:
