@@ -6,5 +6,6 @@ contract     what Python hands to the kernels; `status` has what comes back
 problem      the problem in numbers, and calls to its functions
 method       what passes between the loops and a scheme
 nonlinear    the implicit equations of a step, and consistent states
+steady       steady states by Newton's method, and their stability
 loops        the time loop and its adjoint, with their controllers, switches and events
 """

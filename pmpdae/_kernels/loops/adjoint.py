@@ -39,6 +39,7 @@ from pmpdae._kernels.loops.tape import (
     READ,
     READ_DENSELY,
     RESTED,
+    ROOTED,
     STEPPED,
     STEPPED_ASIDE,
     Entry,
@@ -47,7 +48,8 @@ from pmpdae._kernels.loops.tape import (
 from pmpdae._kernels.method import Timing
 from pmpdae._kernels.nonlinear.consistent import consistent_pullback
 from pmpdae._kernels.problem import pull, target_pullback
-from pmpdae._kernels.status import BLOW_UP, OK
+from pmpdae._kernels.status import BLOW_UP, NOT_SETTLED, OK
+from pmpdae._kernels.steady.root import root_pullback
 
 # The cotangent is bounded after every step; with more states than this, only after every fourth,
 # which cannot take it from that bound to overflow.
@@ -125,6 +127,19 @@ def reading_pullback(adjoint: Adjoint, entry: Entry) -> int:
     return status
 
 
+@kernel
+def _steady_pullback(adjoint: Adjoint, entry: Entry) -> int:
+    rest = adjoint.run.rest
+    member = adjoint.run.member.index
+    u = adjoint.run.tape.states[entry.row]
+    add(1.0, adjoint.out_bar[0], adjoint.bar)
+    if entry.kind == RESTED:
+        return OK if rest_pullback(rest, u, adjoint.bar) else NOT_SETTLED
+    solved = root_pullback(rest.root, rest.root_member == member, u, adjoint.bar)
+    rest.root_member = member if solved else -1
+    return OK if solved else NOT_SETTLED
+
+
 @inline_kernel
 def _add_node_bar(adjoint: Adjoint, row: int) -> None:
     """What interpolated readings add to the cotangent of this state."""
@@ -180,9 +195,8 @@ def _unwind(adjoint: Adjoint, log: Log) -> int:
             u = run.tape.states[entry.row]
             status, time_bar = consistent_pullback(run.constraints, entry.t, u, bar)
             adjoint.time_bar += time_bar
-        elif kind == RESTED:
-            add(1.0, adjoint.out_bar[0], bar)
-            status = rest_pullback(run, run.tape.states[entry.row], bar)
+        elif kind == RESTED or kind == ROOTED:
+            status = _steady_pullback(adjoint, entry)
             if status == OK and norm(bar) == 0:  # the way there leaves no trace
                 break
         else:

@@ -12,6 +12,7 @@ from pmpdae._kernels.loops.control import new_controller
 from pmpdae._kernels.loops.grid import MOST_EVEN_STEPS, Grid
 from pmpdae._kernels.loops.integrator import new_integrator
 from pmpdae._kernels.loops.queue import new_queue
+from pmpdae._kernels.loops.rest import new_rest
 from pmpdae._kernels.loops.run import Domain, Member, Noise, Output, Run, turn_to
 from pmpdae._kernels.loops.signals import new_signals
 from pmpdae._kernels.loops.step import Step
@@ -211,6 +212,8 @@ def assemble(table: Integers, given: Batch, members: int) -> Run:
     run.noise.share = zeros(problem.n)
     run.step = _blank_step()
     _add_controller(run)
+    if settings.goal == c.TO_REST:
+        run.rest = new_rest(run.constraints, run.controller)
     run.readings = new_queue(given.times.shape[1])
     run.events = new_queue(given.schedule.shape[1])
     run.switches = new_switches(problem, _section(structure, c.DIRECTIONS))

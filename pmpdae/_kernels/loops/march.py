@@ -25,9 +25,15 @@ from pmpdae._kernels.loops.jumps import (
 from pmpdae._kernels.loops.poles import is_graded
 from pmpdae._kernels.loops.queue import is_empty, pop
 from pmpdae._kernels.loops.readout import read_node, read_within
-from pmpdae._kernels.loops.rest import is_at_rest
+from pmpdae._kernels.loops.rest import AT_ROOT, MOVING, seek_rest, start_rest
 from pmpdae._kernels.loops.run import Run
-from pmpdae._kernels.loops.scales import FIRST_TRY, LAST_TRY, TIGHTENED_TRY, finds_hidden_states
+from pmpdae._kernels.loops.scales import (
+    FIRST_TRY,
+    LAST_TRY,
+    TIGHTENED_TRY,
+    finds_hidden_states,
+    start_scales,
+)
 from pmpdae._kernels.loops.start import load_start
 from pmpdae._kernels.loops.step import (
     BY_CLOCK,
@@ -40,7 +46,7 @@ from pmpdae._kernels.loops.step import (
     is_within,
 )
 from pmpdae._kernels.loops.stepping import inspect_step, keep_step, take_step
-from pmpdae._kernels.loops.tape import RESTED, STEPPED, erase, next_row, note
+from pmpdae._kernels.loops.tape import RESTED, ROOTED, STEPPED, erase, make_room, next_row, note
 from pmpdae._kernels.problem import EPSILON
 from pmpdae._kernels.status import (
     BLOW_UP,
@@ -195,10 +201,28 @@ def _rewind(run: Run) -> int:
 
 
 @kernel
-def _rest(run: Run) -> None:
+def _comes_to_rest(run: Run) -> bool:
+    """If so, the steady state is read. If not, the next step is made ready."""
     tape = run.tape
-    note(tape, RESTED, tape.row, run.step.t)
+    rest = run.rest
+    t = run.step.t
+    has_switches = run.switches.levels.count > 0 or run.switches.field.count > 0
+    found = seek_rest(rest, t, tape.states[tape.row], has_switches)
+    if found == MOVING:
+        if rest.steps == 1:
+            choose_first_step(run.controller, run.constraints, t, tape.states[tape.row])
+        if t < rest.watched_until:
+            run.controller.proposal = min(run.controller.proposal, rest.longest_step)
+        return False
+
+    if found == AT_ROOT:
+        make_room(tape, 0)
+        next_row(tape, t, False)
+        assign(1.0, rest.root.state[: run.problem.n], tape.states[tape.row])
+        rest.root_member = run.member.index
+    note(tape, ROOTED if found == AT_ROOT else RESTED, tape.row, t)
     assign(1.0, tape.states[tape.row], run.output.rows[pop(run.readings)])
+    return True
 
 
 @kernel
@@ -212,8 +236,7 @@ def _march(run: Run) -> int:
             return _rewind(run)
         if noise.rows.size and run.step.grid_step - noise.first_step >= len(noise.rows):
             return NO_NOISE
-        if not run.problem.time_rate and is_at_rest(run, tape.states[tape.row]):
-            _rest(run)
+        if not missing(run.rest) and _comes_to_rest(run):
             break
         status = _propose(run)
         if status == OK:
@@ -232,9 +255,15 @@ def _set_out(run: Run) -> int:
     status = load_start(run)
     if status == OK:
         status = _arrive(run)
-    if status == OK and run.is_adaptive:
-        choose_first_step(run.controller, run.constraints, 0.0, run.tape.states[run.tape.row])
-    return status
+    if status != OK or not run.is_adaptive:
+        return status
+    u = run.tape.states[run.tape.row]
+    if missing(run.rest):
+        choose_first_step(run.controller, run.constraints, 0.0, u)
+    else:  # it may need no step, nor the factors of the mass that choosing one takes
+        start_scales(run.controller.scales, u)
+        start_rest(run.rest, u)
+    return OK
 
 
 @kernel

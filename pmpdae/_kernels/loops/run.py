@@ -6,6 +6,7 @@ from pmpdae._kernels.loops.control import Controller
 from pmpdae._kernels.loops.grid import Grid
 from pmpdae._kernels.loops.integrator import Integrator
 from pmpdae._kernels.loops.queue import Queue
+from pmpdae._kernels.loops.rest import Rest
 from pmpdae._kernels.loops.signals import Signals
 from pmpdae._kernels.loops.step import Step
 from pmpdae._kernels.loops.switches import Switches
@@ -82,6 +83,7 @@ class Run:
     switches: Switches
     signals: Signals  # missing if there are none to follow
     seeks_troughs: bool
+    rest: Rest  # missing unless a steady state is sought
     troughs: Troughs  # missing until a state is low
     domain: Domain  # missing if f has nothing to guard
     tape: Tape

@@ -37,7 +37,8 @@ READ = 6  # the state is a reading
 INTERPOLATED = 7  # a reading lies among several rows; the record holds g
 CORRECTED = 8  # a reading was moved from the state in the record onto the algebraic equations
 RESTED = 9  # the state is a steady one
-READ_DENSELY = 10  # from the step before it, whose fields it repeats
+ROOTED = 10  # the state is a regular steady one, which owes nothing to the way there
+READ_DENSELY = 11  # from the step before it, whose fields it repeats
 
 UNRECORDED, BLENDED = -1, -2  # in place of a step's record
 

@@ -84,7 +84,7 @@ def new_troughs(scales: Scales, constraints: Constraints) -> Troughs:
 def has_troughs(scales: Scales) -> bool:
     """An atol for each state is taken as given, and a field's states share one scale."""
     problem = scales.problem
-    return scales.given.size == 1 and problem.time_rate > 0 and not is_field(problem)
+    return scales.given.size == 1 and not is_field(problem)
 
 
 @kernel
@@ -239,7 +239,7 @@ def follow_troughs(
             troughs.examined[i] = abs(u[i])
             troughs.floors[i] = SMALLEST
         _raise_floors(troughs, t, tau, u, u)
-        if not troughs.never_bets:
+        if not troughs.never_bets and reading < math.inf:  # a steady state has no deadline
             _place_bets(troughs, t, u, reading, event, amounts)
     _lower_atol(troughs)
 
