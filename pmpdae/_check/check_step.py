@@ -106,7 +106,8 @@ def check_step(
         raise ValueError("The model has no Trajectory or Observed, so there is no step to check.")
     require_same_data(model, idata)
 
-    with progress("Checking the step", None, progressbar) as advance:
+    evaluations = 2 * draws + 4 * PROBES  # if the step is fine
+    with progress("Checking the step", evaluations, progressbar) as advance:
         chosen = spread_draws(posterior, draws)
         densities = Densities(model, posterior, chosen, partial(advance, 1))
         solves = densities.solves or all_solves(graphs)

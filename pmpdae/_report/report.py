@@ -17,6 +17,7 @@ from pmpdae._report.evidence import Evidence, reason
 from pmpdae._report.files import atomic, report_path
 from pmpdae._report.topics import fields, fit, mesh, parameters, sampling, solution, solver_error
 from pmpdae._report.verdict import findings, headline
+from pmpdae._solver.resources import progress
 from pmpdae.plots._style import STYLE
 
 SECTIONS: dict[str, Callable[[Evidence], Iterator[Block]]] = {
@@ -50,7 +51,9 @@ def _as_far_as_possible(blocks: Iterator[Block]) -> Iterator[Block]:
         yield Gap(reason(error))
 
 
-def write_report(evidence: Evidence, path: str | os.PathLike[str]) -> tuple[Path, str]:
+def write_report(
+    evidence: Evidence, path: str | os.PathLike[str], progressbar: bool = True
+) -> tuple[Path, str]:
     """The file, and the verdict at its top."""
     target, sizes = report_path(path), evidence.posterior.sizes
     if not (sizes.get("chain") and sizes.get("draw")):
@@ -60,12 +63,14 @@ def write_report(evidence: Evidence, path: str | os.PathLike[str]) -> tuple[Path
         plt.ioff(),
         warnings.catch_warnings(action="ignore"),
         np.errstate(all="ignore"),
+        progress("Writing the report", 1 + len(SECTIONS), progressbar) as advance,
     ):
         answers = findings(evidence)
-        sections = {
-            title: list(_as_far_as_possible(section(evidence)))
-            for title, section in SECTIONS.items()
-        }
+        advance(1)
+        sections = {}
+        for title, section in SECTIONS.items():
+            sections[title] = list(_as_far_as_possible(section(evidence)))
+            advance(1)
     level, verdict = headline(answers)
     page = _TEMPLATES.get_template("report.html").render(
         title=target.stem,
@@ -80,7 +85,13 @@ def write_report(evidence: Evidence, path: str | os.PathLike[str]) -> tuple[Path
     return target, verdict
 
 
-def report(idata: xr.DataTree, path: str | os.PathLike[str], model: pm.Model | None = None) -> Path:
+def report(
+    idata: xr.DataTree,
+    path: str | os.PathLike[str],
+    model: pm.Model | None = None,
+    *,
+    progressbar: bool = True,
+) -> Path:
     """Write one HTML file on a fit, which opens offline and starts with a verdict. Return its path.
 
     A section that cannot be computed says why. `idata` is left as it is.
@@ -93,7 +104,9 @@ def report(idata: xr.DataTree, path: str | os.PathLike[str], model: pm.Model | N
         By default the model in context, if any. With it, the report runs `check_step` and draws
         from the prior, unless the trace holds their results. It also draws from the posterior
         predictive, and solves again for smooth curves and the multiplier.
+    progressbar : bool
+        Whether a report of more than two seconds shows its progress.
     """
     if model is not None or pm.Model.get_context(error_if_none=False) is not None:
         model = model_of(model, "report")
-    return write_report(Evidence(with_data(idata, model), model), path)[0]
+    return write_report(Evidence(with_data(idata, model), model), path, progressbar)[0]

@@ -10,8 +10,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import cloudpickle
 from rich.console import Console
@@ -80,22 +82,53 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
         )
 
 
+class _Display(NamedTuple):
+    bars: Progress
+    since: float
+
+
+_display: ContextVar[_Display | None] = ContextVar("display", default=None)
+
+
+@contextmanager
+def _displaying(enabled: bool) -> Iterator[_Display]:
+    """Work that is part of other work shares its display, and so its silence."""
+    if outer := _display.get():
+        yield outer
+        return
+    own = _Display(Progress(console=Console(stderr=True), disable=not enabled), time.monotonic())
+    token = _display.set(own)
+    try:
+        yield own
+    finally:
+        _display.reset(token)
+        if own.bars.live.is_started:
+            own.bars.stop()
+
+
 @contextmanager
 def progress(label: str, total: float | None, enabled: bool) -> Iterator[Callable[[float], None]]:
-    """Yields a function to report work with. The bar appears once the run proves long."""
-    bar = Progress(console=Console(stderr=True), disable=not enabled)
-    task, start = bar.add_task(label, total=total), time.monotonic()
+    """Yields a function to report work with. The bar appears once the run proves long.
 
-    def advance(amount: float) -> None:
-        bar.advance(task, amount)
-        if not bar.live.is_started and time.monotonic() - start > QUIET_SECONDS:
-            bar.start()
+    `total` may be a guess: it doubles whenever the work exceeds it.
+    """
+    with _displaying(enabled) as (bars, since):
+        number = bars.add_task(label, total=total, visible=enabled)
+        task = bars.tasks[-1]
 
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+        def advance(amount: float) -> None:
+            bars.advance(number, amount)
+            if task.total and task.completed > 1.001 * task.total:  # shares add up with rounding
+                bars.update(number, total=2 * task.total)
+            if not bars.live.is_started and time.monotonic() - since > QUIET_SECONDS:
+                bars.start()
+
+        try:
+            yield advance
+            bars.update(number, total=1, completed=1)
+        finally:
+            if len(bars.tasks) > 1:
+                bars.remove_task(number)
 
 
 def checkpoint(work: float) -> None:
