@@ -167,3 +167,13 @@ def through(
     rows = [each.reshape(len(arrays[0]), *each.shape[2:]) for each in draws]
     run = interpreter([*inputs, *variables], [result])
     return np.array([run(*each)[0] for each in zip(*arrays, *rows, strict=True)])
+
+
+def at_draws(tensor: TensorVariable, posterior: xr.Dataset, model: pm.Model) -> Array:
+    """Its value, after chain and draw if it holds unknowns."""
+    if not (sources := unknowns([tensor])):
+        return np.asarray(evaluate([tensor])[0])
+    function, draws = interpreter(sources, [tensor]), draws_of(sources, posterior, model)
+    samples = draws[0].shape[:2]
+    values = np.array([function(*(x[index] for x in draws))[0] for index in np.ndindex(samples)])
+    return values.reshape(samples + values.shape[1:])

@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pmpdae._bayes.posterior import draws_of, model_of, posterior_of, solve_named, through
+from pmpdae._bayes.posterior import at_draws, draws_of, model_of, posterior_of, solve_named, through
 from pmpdae._graphs.arrays import Numbers
-from pmpdae._graphs.evaluation import evaluate, interpreter, shape_of, unknowns
+from pmpdae._graphs.evaluation import interpreter, shape_of, unknowns
 from pmpdae._kernels.contract import Inputs
 from pmpdae._kernels.linking import Matrix
 from pmpdae._kernels.status import SolverError
@@ -101,16 +101,6 @@ class _Predictor:
         return {"u": u, "multiplier": multiplier} | ({"error": given[1]} if given[1:] else {})
 
 
-def _at_draws(tensor: TensorVariable, posterior: xr.Dataset, model: pm.Model) -> Array:
-    """Its value, after chain and draw if it holds unknowns."""
-    if not (sources := unknowns([tensor])):
-        return np.asarray(evaluate([tensor])[0])
-    function, draws = interpreter(sources, [tensor]), draws_of(sources, posterior, model)
-    samples = draws[0].shape[:2]
-    values = np.array([function(*(x[index] for x in draws))[0] for index in np.ndindex(samples)])
-    return values.reshape(samples + values.shape[1:])
-
-
 def _labelled(
     results: dict[str, Array], times: Array, solve: Solve, posterior: xr.Dataset, model: pm.Model
 ) -> xr.Dataset:
@@ -167,8 +157,8 @@ def predict(
     requested = read_times(times)
     tensor = requested.tensor
     problem, samples = solve.problem, (posterior.sizes["chain"], posterior.sizes["draw"])
-    first = _at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
-    xi_shape, when = first.shape[-solve.xi.ndim :], _at_draws(tensor, posterior, model)
+    first = at_draws(solve.xi, posterior.isel(chain=[0], draw=[0]), model)
+    xi_shape, when = first.shape[-solve.xi.ndim :], at_draws(tensor, posterior, model)
     others = xi_shape[:-2], shape_of(solve.times)[:-1], solve.sensors.batch if solve.sensors else ()
     batch = joint_batch(problem, requested, *others)
     require_memory(

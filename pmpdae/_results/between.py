@@ -10,9 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pmpdae._bayes.posterior import draws_of, require_same_data, solve_named, through
+from pmpdae._bayes.names import SAMPLE_DIMS
+from pmpdae._bayes.posterior import at_draws, draws_of, require_same_data, solve_named, through
 from pmpdae._bayes.predict import predict
-from pmpdae._bayes.record import Record
+from pmpdae._bayes.record import Record, read_records
 from pmpdae._graphs.evaluation import evaluate, unknowns
 from pmpdae._ops.label import Solve
 from pmpdae._problem.pdae import parts_of, with_tensors
@@ -139,6 +140,28 @@ def _few_draws(idata: xr.DataTree) -> xr.DataTree:
     groups = {name: group_of(idata, name) for name in ("constant_data", "observed_data")}
     posterior = thinned(group_of(idata, "posterior"), DRAWS)
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
+
+
+def with_solutions(idata: xr.DataTree, model: pm.Model | None) -> xr.DataTree:
+    """The trace; or, if its solutions were left out to keep it small, a few draws with them."""
+    if model is None or "posterior" not in idata.children:
+        return idata
+    names = [record.mean or record.name for record in read_records(idata).values()]
+    missing = [model[x] for x in names if x not in idata["posterior"] and x in model.named_vars]
+    if not missing:
+        return idata
+    require_same_data(model, idata)
+    few = _few_draws(idata)
+    posterior = group_of(few, "posterior")
+    for table in missing:
+        values = at_draws(table, posterior, model)
+        dims = model.named_vars_to_dims[table.name]
+        shape = *(posterior.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[-table.ndim :]
+        posterior[table.name] = (*SAMPLE_DIMS, *dims), np.broadcast_to(values, shape)
+        labels = {dim: list(model.coords[dim]) for dim in dims if model.coords[dim] is not None}
+        posterior = posterior.assign_coords(labels)
+    few["posterior"] = posterior
+    return few
 
 
 def _predicted(

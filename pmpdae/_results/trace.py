@@ -80,7 +80,7 @@ def draws_of_solve(idata: xr.DataTree, record: Record, group: str = "posterior")
     if variable not in group_of(idata, group):
         raise ValueError(
             f"The trace has no draws of '{variable}' in its group '{group}'. Keep it in "
-            "pm.sample(var_names=...), or plot the result of pmpdae.predict."
+            "pm.sample(var_names=...), or pass model=."
         )
     return group_of(idata, group)[variable].transpose(*SAMPLE_DIMS, ...)
 

@@ -10,12 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
-from pmpdae._bayes.posterior import with_data
 from pmpdae._results.paths import Member, Paths, Source, spread_over, stored_paths
 from pmpdae._results.trace import record_of
 from pmpdae._types import Floats
 from pmpdae.plots._fonts import supply_letters
-from pmpdae.plots._source import Scale, Show, chosen_paths
+from pmpdae.plots._source import Scale, Show, chosen_paths, completed
 from pmpdae.plots._style import INK, legend, literal, panels, styled, time_axis
 
 
@@ -126,7 +125,7 @@ def plot_trajectory(
     if observed is not None:
         fitted = found
         if isinstance(source, xr.DataTree):
-            trace = with_data(source, model)
+            trace = completed(source, model, group)
             fitted = stored_paths(trace, record_of(trace, name), None, group)
         given[:] = _by_panel(observed, [fitted.times[member] for member, _ in places])
 

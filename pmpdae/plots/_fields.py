@@ -22,6 +22,7 @@ from pmpdae._results.trace import group_of, record_of
 from pmpdae._types import Floats
 from pmpdae.plots._fonts import supply_letters
 from pmpdae.plots._mesh import Section, draw_snapshot, statistics
+from pmpdae.plots._source import completed
 from pmpdae.plots._style import legend, panels, styled
 
 if TYPE_CHECKING:
@@ -77,7 +78,9 @@ def plot_field(
     elif (field := _field_name(source, name, chosen)) is not None:
         snapshots = _of_field(source, field, basis, model, coords, group)
     else:
-        snapshots = _of_solve(source, name, basis, model, chosen, coords, group)
+        snapshots = _of_solve(
+            completed(source, model, group), name, basis, model, chosen, coords, group
+        )
     shown = [(each, statistic) for each in snapshots for statistic in statistics(each)]
     if not 0 < len(shown) <= MAX_PANELS:
         raise ValueError(

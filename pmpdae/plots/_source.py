@@ -6,7 +6,7 @@ import pymc as pm
 import xarray as xr
 
 from pmpdae._bayes.posterior import model_of, with_data
-from pmpdae._results.between import curves_of, steps_of
+from pmpdae._results.between import curves_of, steps_of, with_solutions
 from pmpdae._results.paths import (
     Paths,
     Source,
@@ -20,6 +20,12 @@ from pmpdae._results.trace import FORECAST, holds_forecast, record_of
 type Scale = Literal["linear", "log"] | None
 type Show = Literal["fitted", "states", "multiplier", "forces", "steps"]
 _NO_MODEL = "Straight lines join the fitted times. Pass model= for the solution between them."
+
+
+def completed(idata: xr.DataTree, model: pm.Model | None, group: str) -> xr.DataTree:
+    """With whatever the trace lacks and its model can give."""
+    whole = with_data(idata, model)
+    return with_solutions(whole, model) if group == "posterior" else whole
 
 
 def chosen_paths(
@@ -42,7 +48,7 @@ def chosen_paths(
         return paths, time_scale == "log" if time_scale else spans_decades(paths.times), None
 
     model = model and model_of(model, "A plot")
-    source = with_data(source, model)
+    source = completed(source, model, group)
     record = record_of(source, name)
     paths = stored_paths(source, record, model, group)
     logarithmic = time_scale == "log" if time_scale else spans_decades(paths.times)

@@ -1,6 +1,7 @@
 """`PDAE(..., noise=)`, from a solve to a report."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -119,3 +120,17 @@ def test_the_check_leaves_the_shapes_and_their_unknowns_out():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_trace_without_its_states_is_drawn_and_reported_with_the_model(tmp_path):
+    model = model_with(3)
+    idata = fitted(model, 40)
+    whole = pmpdae.plots.plot_trajectory(idata, model=model)
+    idata["posterior"] = idata["posterior"].to_dataset().drop_vars(["u", "u_time", "u_state"])
+    slim = pmpdae.plots.plot_trajectory(idata, model=model)
+    for one, other in zip(whole.axes[0].lines, slim.axes[0].lines, strict=True):
+        assert_allclose(one.get_xydata(), other.get_xydata())
+    plt.close("all")
+    text = pmpdae.report(idata, tmp_path / "report.html", model).read_text(encoding="utf-8")
+    assert "u: the posterior mean" in text
+    assert "could not be computed" not in text

@@ -12,7 +12,7 @@ from pmpdae._report.blocks import MOST_SOLVES, MOST_TILES, Block, Gap, listed, p
 from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.summary import CI_PROB
 from pmpdae._report.topics.fields import solution_on_mesh
-from pmpdae._results.between import curves_of
+from pmpdae._results.between import curves_of, with_solutions
 from pmpdae._results.fields import cells_of_solve
 from pmpdae._results.paths import Paths, spans_decades, spread_over, stored_multiplier, stored_paths
 from pmpdae._results.readings import readings_of
@@ -136,6 +136,8 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
 
 
 def trajectory(evidence: Evidence) -> Iterator[Block]:
+    if (solved := with_solutions(evidence.idata, evidence.model)) is not evidence.idata:
+        evidence = Evidence(solved, evidence.model)
     for record in evidence.records[:MOST_SOLVES]:
         try:
             yield from _one_solve(evidence, record)
