@@ -24,9 +24,11 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "scale": (),
     "growth": (),
     "plane": ("skfem",),
+    "plate": ("casadi", "pydiffsol", "skfem"),
+    "mesh": ("skfem",),
     "forms": ("skfem",),
     "finer": ("skfem",),
-    "cores": (),
+    "cores": ("skfem",),
 }
 
 

@@ -69,6 +69,24 @@ def test_the_scipy_loop_takes_the_same_steps(name):
     np.testing.assert_allclose(u[0], plane.scipy_loop(problem, f)(), atol=1e-12)
 
 
+@pytest.mark.parametrize("peer", ["scipy", "casadi", "pydiffsol"])
+def test_a_peer_solves_the_same_plate(peer):
+    pytest.importorskip("skfem")
+    pytest.importorskip(peer)
+    from benchmarks import meshes
+    from benchmarks.peers import on_the_plate as peers
+    from benchmarks.sections.plate import error
+
+    plate = meshes.plate(3)
+    exact, problem = plate.case(pmpdae.Radau()).compiled("FAST_COMPILE")(), peers.Reduced(plate)
+    runs = {
+        "scipy": lambda: [peers.by_hand(problem, each, 512) for each in peers.POLES],
+        "casadi": lambda: [peers.by_idas(problem, 1e-7)],
+        "pydiffsol": lambda: [x(problem)(1e-7) for x in (peers.diffsol_adjoint, peers.diffsol_klu)],
+    }
+    assert max(error(run(), exact) for run in runs[peer]()) < 1e-5
+
+
 def test_the_diffusing_field_keeps_its_mass_and_levels_out():
     u = pmpdae.solve(fields.line(40, 1.0), pmpdae.Radau(), [0.05, 2]).u
     np.testing.assert_allclose(u.mean("state"), 1, rtol=1e-9)

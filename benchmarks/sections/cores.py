@@ -9,12 +9,15 @@ from typing import Any
 import pymc as pm
 
 import pmpdae
-from benchmarks import tasks
+from benchmarks import meshes, tasks
 from benchmarks.findings import Findings, Row, Target, at_least
 from benchmarks.sampling import Experiment, sample
+from benchmarks.sections.mesh import plate_model
 from benchmarks.sections.plane import END, vortex_readings
 from benchmarks.timing import isolated, others_load, wall_seconds
 from pmpdae.models import heat, taylor_green
+
+PLATE = "a plate of 1,089 nodes"
 
 
 def _ensembles(draws: int) -> dict[str, float]:
@@ -38,11 +41,13 @@ def _chains(cores: int, draws: int) -> dict[str, float]:
     line = readings.model(lambda kappa: heat(100, kappa), pmpdae.Midpoint(0.0005))
     scheme = pmpdae.SemiImplicitEuler(END / 10)
     plane = vortex_readings(12).model(lambda nu: taylor_green(12, nu), scheme)
+    plate = plate_model(meshes.Plate(meshes.box(32), 3), meshes.tolerances(1e-3))
+    fits = ("heat", line, draws), ("Taylor–Green", plane, draws // 2), (PLATE, plate, draws // 4)
     seconds = {
         f"two nutpie chains, {name}": sample(
             model, count, count, cores=cores, clock=time.perf_counter
         ).sampling_seconds
-        for name, model, count in (("heat", line, draws), ("Taylor–Green", plane, draws // 2))
+        for name, model, count in fits
     }
     logging.getLogger("pymc").setLevel(logging.ERROR)
     idata = pm.sample(
@@ -71,5 +76,6 @@ def measure(quick: bool) -> Findings:
     runs = [isolated(_seconds, k, draws, cores=k) for k in (1, 2) * rounds]
     one, two = ({x: min(run[x] for run in runs[k::2]) for x in runs[0]} for k in (0, 1))
     rows: list[Row] = [{"work": x, "one core (s)": one[x], "two cores (s)": two[x]} for x in one]
-    targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], 1.5) for x in one]
+    least = {x: 1.6 if x.endswith(("Taylor–Green", PLATE)) else 1.5 for x in one}
+    targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], least[x]) for x in one]
     return Findings(targets, {"cores": rows})
