@@ -11,12 +11,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmpdae._analysis.sparsity import colouring
 from pmpdae._graphs.operator import Pattern
+from pmpdae._kernels.linear.band import NARROW
 from pmpdae._kernels.linear.sparse import DIAGONAL, FULL, GENERAL, TRIDIAGONAL
 
 SMALL = 16  # unknowns that are simply treated as dense
 SHORT_ROW = 4  # up to this length, a full row is too short to gain from vectorising
 FEW_ROWS = 8  # constraints that all go into the border
-WIDEST_BAND = 24  # past this half-width, SuperLU wins
+SHORT_BAND = 64  # states, too few to repay the sparse solver's look-up of their pattern
+WIDEST_BAND = 24  # past this half-width, even SuperLU wins
 WIDEST_BORDER = 64
 
 
@@ -33,29 +35,39 @@ def _packed(pattern: Pattern) -> NDArray[np.int64]:
     return np.concatenate([[rows, columns, form], pattern.matrix().indptr, pattern.columns])
 
 
+def _is_faster_as_general(K: sp.csr_array, m: int, width: int) -> bool:
+    """Whether the sparse solver beats this band. Its pivots are fixed, and so need a diagonal."""
+    is_wide = width > NARROW and K.shape[0] > SHORT_BAND
+    return bool(K.diagonal().all()) and (is_wide or m > FEW_ROWS)
+
+
 def _layout(square: Sequence[Pattern], B: Pattern) -> NDArray[np.int64]:
-    """Order the unknowns into a band with a border: the band's size, and then their places."""
+    """Order the unknowns into a band with a border: the band's size, and then their places.
+
+    A band of size 0 stands for a general sparse matrix.
+    """
     m, n = B.shape
-    if n + m <= SMALL:
-        return np.array([n + m])
-    in_border = (m <= FEW_ROWS) | (np.bincount(B.rows, minlength=m) > 2 * WIDEST_BAND)
     K = reduce(add, (each.matrix() for each in square))
-    inner = B.matrix()[np.flatnonzero(~in_border)]
-    if K.nnz > n * n / 4:
+    if n + m <= SMALL or K.nnz > n * n / 4:
         return np.array([n + m])
 
+    in_border = (m <= FEW_ROWS) | (np.bincount(B.rows, minlength=m) > 2 * WIDEST_BAND)
+    inner = B.matrix()[np.flatnonzero(~in_border)]
     graph = sp.block_array([[K + K.T, inner.T], [inner, None]], format="csr")
-    core, (rows, columns) = graph.shape[0], graph.nonzero()
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-    rank = np.argsort(order)
+    core = graph.shape[0]
+    rows, columns = graph.nonzero()
+    rank = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     width = int(np.abs(rank[rows] - rank[columns]).max(initial=0))
-    natural_width = int(np.abs(rows - columns).max(initial=0))
-    if width > WIDEST_BAND or in_border.sum() > WIDEST_BORDER:
+    is_band = width <= WIDEST_BAND and in_border.sum() <= WIDEST_BORDER
+    if not is_band or _is_faster_as_general(K, inner.shape[0], width):
         return np.array([0])
+
+    natural_width = int(np.abs(rows - columns).max(initial=0))
     if core == n and natural_width <= width:
         return np.array([n])
     place = np.empty(n + m, np.int64)
-    place[:n], place[n:][~in_border] = rank[:n], rank[n:]
+    place[:n] = rank[:n]
+    place[n:][~in_border] = rank[n:]
     place[n:][in_border] = np.arange(core, n + m)
     return np.append(core, place)
 

@@ -9,6 +9,7 @@ multipliers   those of these rows, in the same order
 The ordered matrix is stored by rows, with an entry at (j, i) for each at (i, j).
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numba
@@ -147,7 +148,9 @@ def _recall(size: int, rows: Indices, columns: Indices) -> tuple[Indices, ...]:
     for each in _known:
         if each.matches(size, rows, columns):
             return each.fields
-    fields = analyse(size, rows, columns)
+    # The analysis may compile kernels, for which a sampler's own threads have too small a stack.
+    with ThreadPoolExecutor(1) as pool:
+        fields = pool.submit(analyse, size, rows, columns).result()
     _remember(_Known(size, rows.copy(), columns.copy(), fields))
     return fields
 
