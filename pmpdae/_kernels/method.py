@@ -19,6 +19,7 @@ class Traits:
     error_order: int  # the estimate falls as this power of τ
     stability_limit: float  # the largest stable |τλ| on the negative axis, if there is one
     worthwhile_growth: float  # less growth than this factor does not pay for new factors
+    keeps_factors: bool  # of every length of step, so that it pays to take few lengths
 
     # The record's first two rows may hold states within the step, at these fractions of it.
     # Crossings are then sought on a cubic, and not on a straight line.

@@ -102,8 +102,7 @@ def _make_saddles(decoupled: Decoupled, traits: Traits) -> None:
     if decoupled.real.factors.method == BORDERED:
         traits.worthwhile_growth = BANDED_GROWTH
     elif decoupled.real.factors.method == SPARSE:
-        decoupled.is_sparse = True
-        traits.worthwhile_growth = 2.0
+        decoupled.is_sparse = traits.keeps_factors = True
         decoupled.slow_rate = SPARSE_SLOW_RATE
         if decoupled.stages.problem.f_uses_state:
             traits.record_rows += 1

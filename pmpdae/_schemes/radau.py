@@ -104,8 +104,10 @@ def _estimate_error(
         radau.combined[k] = ERROR[0] * Z[0, k] + ERROR[1] * Z[1, k] + ERROR[2] * Z[2, k]
         radau.moved[k] = U[k]
 
-    # A very stiff mode needs a second pass, in the first step and after a rejected one.
+    # A very stiff mode needs a second pass, in the first step and after a rejected one. But a
+    # ladder starts with a long step, where that would hide a fast mode that grows or oscillates.
     follows_accepted_step = radau.has_previous and radau.previous_t != t
+    enters_ladder = radau.decoupled.is_sparse and t == 0
     size = 0.0
     for _ in range(2):
         net_force(radau.problem, t, radau.moved, error)
@@ -114,7 +116,7 @@ def _estimate_error(
         multiply(1.0, radau.problem.matrices.M, radau.combined, error)
         solve_real(radau.decoupled, error)
         size = error_norm(tolerance, error, U, V)
-        if size < 1 or follows_accepted_step:
+        if size < 1 or follows_accepted_step or enters_ladder:
             break
         add(1.0, error[:n], radau.moved)
     return size

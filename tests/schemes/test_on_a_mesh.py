@@ -68,6 +68,7 @@ def test_noisy_steps_equal_those_with_a_band(Scheme, reaction, shelf, monkeypatc
 
     sparse = paths()
     monkeypatch.setattr(layout, "WIDEST_BAND", 2 * SIDE)
+    monkeypatch.setattr(layout, "_is_faster_as_general", lambda *_: False)
     assert np.isfinite(sparse).all()
     assert_allclose(sparse, paths(), rtol=0, atol=1e-11)
 
@@ -78,6 +79,15 @@ def test_gradients(scheme, linear, shelf):
     kappa, reaction = pt.dscalars("kappa", "reaction")
     u = pmpdae.integrate(sheet(kappa, None if linear else reaction), scheme, TIMES)[:, READ]
     check_gradient(u, {kappa: 0.3} | ({} if linear else {reaction: 40.0}), rtol=1e-5)
+
+
+def test_a_long_first_step_does_not_damp_what_grows():
+    def f(t, u):
+        return 1e4 * (u - u**3)
+
+    problem = pmpdae.PDAE(1e-3 * K, f=f, u0=np.full(N, 1e-3))
+    u = pmpdae.solve(problem, pmpdae.Radau(rtol=1e-2, atol=1e-4), [1.0]).u
+    assert_allclose(u, 1, atol=1e-2)
 
 
 def test_a_member_does_not_depend_on_those_before_it():

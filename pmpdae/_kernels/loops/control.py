@@ -16,8 +16,10 @@ from pmpdae._kernels.linking import (
     blank,
     inline_kernel,
     kernel,
+    missing,
     struct,
 )
+from pmpdae._kernels.loops.ladder import Ladder, step_on_ladder
 from pmpdae._kernels.loops.queue import Queue, peek
 from pmpdae._kernels.loops.scales import (
     FIRST_TRY,
@@ -60,6 +62,7 @@ SHRUNK = 0.999  # of the last step: shorter by more than rounding
 # Shares of the whole span.
 LONGEST_JUMP = 0.1  # that a step may reach by more than MOST_GROWTH
 TYPICAL_STEP = 0.01
+FIRST_RUNG = 0.03  # the first proposal on a ladder
 LONGEST_STEP_AT_REST = 0.01  # since a state at rest shows no error
 BLIND_STEP = 1e-3  # the first, where the rate says nothing,
 LONGEST_BLIND_STEP = 1e3  # but at most this
@@ -88,6 +91,7 @@ class Controller:
     tolerance: Tolerance
     scales: Scales
     stability: Stability
+    ladder: Ladder  # missing unless the scheme keeps its factors
 
     reads_densely: bool  # or else steps land on the readings
     span: float  # up to the last reading
@@ -116,6 +120,8 @@ def new_controller(
     controller.traits = traits
     controller.tolerance = tolerance
     controller.scales = Scales(problem, tolerance, atol, unweighted, zeros(n), zeros(n), FIRST_TRY)
+    if traits.keeps_factors:
+        controller.ladder = Ladder(0.0, 0, 0, 0.0)
     controller.stability = new_stability(problem, traits.stability_limit)
     controller.reads_densely = problem.routines.dense != 0 and not problem.routines.field
     return controller
@@ -139,16 +145,14 @@ def start_control(controller: Controller, step: Step, span: float) -> None:
     controller.held_down = 0
     controller.last_error = 0.0
     controller.was_rejected = False
+    if not missing(controller.ladder):
+        controller.ladder.base = 0.0
     step.nominal = TYPICAL_STEP * span if 0 < span < math.inf else 1.0
     _set_slack(controller, step)
 
 
 @allocating_kernel
-def choose_first_step(
-    controller: Controller, constraints: Constraints, t: float, u: Vector
-) -> None:
-    """Once the events at t0 have fired."""
-    start_scales(controller.scales, u)
+def _step_from_rate(controller: Controller, constraints: Constraints, t: float, u: Vector) -> float:
     tolerance = controller.tolerance
     velocity = zeros(u.size + controller.problem.m)
     has_rate = rate(constraints, t, u, velocity) == OK
@@ -162,9 +166,24 @@ def choose_first_step(
     order = controller.traits.error_order
     guess = first_step(math.sqrt(size), math.sqrt(speed), tolerance.rtol, order)
     if has_rate and 0 < guess < math.inf:
-        guess = min(guess, LONGEST_JUMP * controller.span)
+        return min(guess, LONGEST_JUMP * controller.span)
+    return min(BLIND_STEP * controller.span, LONGEST_BLIND_STEP)
+
+
+@allocating_kernel
+def choose_first_step(
+    controller: Controller, constraints: Constraints, t: float, u: Vector
+) -> None:
+    """Once the events at t0 have fired.
+
+    A ladder is entered from above: the factors of a step that is rejected serve on the way up.
+    """
+    start_scales(controller.scales, u)
+    tolerance = controller.tolerance
+    if missing(controller.ladder) or controller.span == math.inf:
+        guess = _step_from_rate(controller, constraints, t, u)
     else:
-        guess = min(BLIND_STEP * controller.span, LONGEST_BLIND_STEP)
+        guess = FIRST_RUNG * controller.span
     at_rest = resting_limit(controller.stability, tolerance.rtol, t, zeros(u.size), u)
     controller.proposal = min(guess, at_rest)
 
@@ -184,7 +203,11 @@ def propose_step(
     stop = readings.times[reading]
     distance = min(stop, events.upcoming) - step.t
     step.nominal = controller.proposal
-    step.tau = step_towards(distance, controller.proposal)
+    if missing(controller.ladder):
+        step.tau = step_towards(distance, controller.proposal)
+    else:
+        remaining = controller.span - step.t
+        step.tau = step_on_ladder(controller.ladder, controller.proposal, distance, remaining)
     step.end = step.t + step.tau
     if step.tau == distance and events.upcoming <= stop:
         cut(step, events.upcoming, cause_of(BY_EVENT, peek(events)))

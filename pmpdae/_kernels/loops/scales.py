@@ -106,7 +106,8 @@ def _finds_grown_seeds(scales: Scales, u0: Vector) -> bool:
 
 @inline_kernel
 def _stayed_small(scales: Scales, i: int) -> bool:
-    resolved = WELL_RESOLVED * scales.tolerance.atol[i]
+    # Above atol / rtol, to follow its size would tighten nothing.
+    resolved = min(WELL_RESOLVED, 1 / scales.tolerance.rtol) * scales.tolerance.atol[i]
     return not scales.follows[i] and 0 < scales.peaks[i] < resolved < math.inf
 
 
