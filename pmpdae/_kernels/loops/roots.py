@@ -106,9 +106,14 @@ def is_open(bracket: Bracket, precision: float) -> bool:
     b = bracket.b
     chord = _first_chord_root(bracket)
     secant = _secant_root(bracket)
-    is_found = b - chord <= precision and abs(secant - chord) <= AGREEMENT * precision
+    seems_found = b - chord <= precision and abs(secant - chord) <= AGREEMENT * precision
+    secant_is_chord = bracket.older_point == a or bracket.older_point == b
+    is_found = seems_found and not secant_is_chord
     if is_found or b - a <= precision or bracket.trials == MOST_TRIALS:
         return False
+    if seems_found:  # but a margin that levels out fools a chord
+        bracket.point = b - (1 - OVERSHOOT) * precision
+        return True
 
     guess = (secant if a - precision < secant < b else chord) + OVERSHOOT * precision
     strays = not a < guess < b
