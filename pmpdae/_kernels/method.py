@@ -63,8 +63,8 @@ class Method(NamedTuple):
 
     With dense output, tolerances need not land on the readings:
 
-    dense(state, t, tau, theta, out)
-        The state at the fraction θ of the step that was just taken.
+    dense(state, t, tau, theta, record, out)
+        The state at the fraction θ of the step that was just taken. It may add to the record.
     dense_pullback(state, timing, t, tau, theta, U, record, bar) → the gradient of its time
         It comes before the step's own pullback, and leaves the rest of its work to that.
     """
@@ -76,7 +76,7 @@ class Method(NamedTuple):
     pullback: Callable[
         [Any, Tolerance, Timing, float, float, Vector, Vector, Matrix, Vector, Vector], int
     ]
-    dense: Callable[[Any, float, float, float, Vector], None] | None = None
+    dense: Callable[[Any, float, float, float, Matrix, Vector], None] | None = None
     dense_pullback: (
         Callable[[Any, Timing, float, float, float, Vector, Matrix, Vector], float] | None
     ) = None

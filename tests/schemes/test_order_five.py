@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import pmpdae
+from pmpdae._schemes.dormand_prince import tableau
 from tests.helpers import (
     all_adaptive,
     check_gradient,
@@ -97,7 +98,7 @@ def test_the_gradient_under_tolerances_is_the_exact_solutions(Scheme, mode):
 @all_adaptive
 def test_the_multiplier(Scheme):
     found = pmpdae.solve(decay(), Scheme(), TIMES)
-    assert_allclose(found.u, decay_solution(TIMES), 1e-5)
+    assert_allclose(found.u, decay_solution(TIMES), 0, Scheme().rtol)  # the states are of size 1
     assert_allclose(found.multiplier[:, 0], -(np.cos(TIMES) + np.sin(TIMES)) / 2, 1e-9)
 
 
@@ -136,3 +137,27 @@ def test_diffusion_written_in_f_is_that_written_in_A(shape, scheme):
 def test_bad_input(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_dense_output_meets_the_conditions_of_order_five():
+    A, c = np.pad(tableau.TABLEAU, [(0, 0), (0, 2)]), tableau.C
+    trees = [  # each one's elementary weights, its order and its density
+        (c**0, 1, 1), (c, 2, 2), (c**2, 3, 3), (A @ c, 3, 6),
+        (c**3, 4, 4), (c * (A @ c), 4, 8), (A @ c**2, 4, 12), (A @ A @ c, 4, 24),
+        (c**4, 5, 5), (c**2 * (A @ c), 5, 10), ((A @ c) ** 2, 5, 20), (c * (A @ c**2), 5, 15),
+        (c * (A @ A @ c), 5, 30), (A @ c**3, 5, 20), (A @ (c * (A @ c)), 5, 40),
+        (A @ A @ c**2, 5, 60), (A @ A @ A @ c, 5, 120),
+    ]  # fmt: skip
+    for weights, order, density in trees:
+        assert_allclose(weights @ tableau.DENSE, np.eye(5)[order - 1] / density, atol=1e-13)
+
+
+def test_the_gradient_of_every_input_through_dense_output():
+    values = {"A": A, "B": B, "M": M, "u0": U0, "k": 1.3, "w": 2.0, "times": [0.23, 0.24, 0.96]}
+    x = {name: pt.tensor(name, dtype="float64", shape=np.shape(v)) for name, v in values.items()}
+    problem = pmpdae.PDAE(
+        x["A"], x["B"], lambda t, u: force(t, u, x["k"]), lambda t: [np.sin(x["w"] * t), t],
+        u0=x["u0"], M=x["M"], project_u0=True,
+    )  # fmt: skip
+    u = pmpdae.integrate(problem, pmpdae.DormandPrince(rtol=1e-10, atol=1e-10), x["times"])
+    check_gradient(u, {x[name]: np.asarray(v) for name, v in values.items()})

@@ -59,8 +59,9 @@ def test_adapt_freezes_the_steps_of_the_tolerances(Scheme):
     rate, times, scheme = pt.dscalar("rate"), [0.01, 2, 0.7], Scheme(rtol=1e-4)
     frozen = pmpdae.adapt(decay(rate), scheme, times, point={"rate": 30})
     assert type(frozen) is Scheme and set(times) < set(frozen.grid)
-    chosen, fixed = (pmpdae.solve(decay(30), x, times).u for x in (scheme, frozen))
-    assert_allclose(fixed, chosen, 1e-9)
+    assert_allclose(pmpdae.solve(decay(30), frozen, times).u, decay_solution(times, 30), 1e-4)
+    at_the_end = pmpdae.adapt(decay(30), scheme, [2])  # readings on the way may add nodes
+    assert_allclose(final(decay(30), at_the_end, 2), final(decay(30), scheme, 2), 1e-9)
     assert pmpdae.calibrate(decay(30), frozen, 2, draws=50, random_seed=0).sigma > 0
 
 

@@ -123,7 +123,8 @@ def new_controller(
     if traits.keeps_factors:
         controller.ladder = Ladder(0.0, 0, 0, 0.0)
     controller.stability = new_stability(problem, traits.stability_limit)
-    controller.reads_densely = problem.routines.dense != 0 and not problem.routines.field
+    switches_on_the_state = problem.routines.levels != 0 or problem.routines.field != 0
+    controller.reads_densely = problem.routines.dense != 0 and not switches_on_the_state
     return controller
 
 

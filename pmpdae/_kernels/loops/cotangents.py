@@ -7,6 +7,7 @@ from pmpdae._kernels.loops.blending import blended_pullback
 from pmpdae._kernels.loops.integrator import (
     prepare,
     repeat_step,
+    scheme_dense,
     scheme_dense_pullback,
     scheme_pullback,
 )
@@ -120,6 +121,10 @@ def dense_pullback(adjoint: Adjoint, entry: Entry) -> tuple[int, float]:
     if status != OK:
         return status, 0.0
     theta = (run.member.times[entry.reading] - run.problem.t0 - entry.t) / entry.tau
+    record = run.tape.records[first : first + integrator.traits.record_rows]
+    if entry.record == UNRECORDED:  # a reading adds to its step's record
+        cell = integrator.routines.dense
+        scheme_dense(cell, integrator.state, entry.t, entry.tau, theta, record, adjoint.bar[:0])
     time_bar = scheme_dense_pullback(
         integrator.routines.dense_pullback,
         integrator.state,
@@ -128,7 +133,7 @@ def dense_pullback(adjoint: Adjoint, entry: Entry) -> tuple[int, float]:
         entry.tau,
         theta,
         run.tape.states[entry.row],
-        run.tape.records[first : first + integrator.traits.record_rows],
+        record,
         adjoint.out_bar[entry.reading],
     )
     return OK, time_bar

@@ -81,7 +81,9 @@ def _pullback(
 
 
 @indirect
-def scheme_dense(cell: int, state: Opaque, t: float, tau: float, theta: float, out: Vector) -> None:
+def scheme_dense(
+    cell: int, state: Opaque, t: float, tau: float, theta: float, record: Matrix, out: Vector
+) -> None:
     raise NotImplementedError
 
 

@@ -20,6 +20,7 @@ from pmpdae._kernels.loops.tape import (
     READ,
     READ_DENSELY,
     STEPPED_ASIDE,
+    UNRECORDED,
     Tape,
     make_room,
     note,
@@ -110,8 +111,10 @@ def _read_densely(run: Run, row: int, record: int, t: float, j: int) -> int:
     step = run.step
     integrator = run.integrator
     theta = (t - step.t) / step.tau
+    first = run.tape.used if record == UNRECORDED else record
+    stages = run.tape.records[first : first + integrator.traits.record_rows]
     cell = integrator.routines.dense
-    scheme_dense(cell, integrator.state, step.t, step.tau, theta, run.output.rows[j])
+    scheme_dense(cell, integrator.state, step.t, step.tau, theta, stages, run.output.rows[j])
     place = note(run.tape, READ_DENSELY, row, step.t)
     entry = run.tape.log[place]
     entry.tau = step.tau

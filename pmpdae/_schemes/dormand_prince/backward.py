@@ -34,7 +34,9 @@ from pmpdae._schemes.dormand_prince.operators import (
 )
 from pmpdae._schemes.dormand_prince.state import Explicit, drop_seeds
 from pmpdae._schemes.dormand_prince.tableau import (
+    DEGREE,
     DENSE,
+    DENSE_STAGES,
     LAST,
     ROWS,
     STAGES,
@@ -98,7 +100,7 @@ def _force_pullback(
         for j in range(LAST, i, -1):
             total += tau * TABLEAU[j, i] * Y[j * size + k]
         F_bar[k] = total
-    if i < LAST:
+    if i != LAST:
         for k in range(size):
             y[k] = 0.0
 
@@ -135,6 +137,23 @@ def _solve_pullback(
 
 
 @sized_kernel(LIMIT)
+def _dense_stages_pullback(
+    size: int, own: Explicit, timing: Timing, t: float, tau: float, record: Matrix
+) -> None:
+    """Of the stages that only readings need, and of the last force."""
+    few = FIXED
+    size = few or own.start.size
+    for i in range(DENSE_STAGES - 1, LAST - 1, -1):
+        _force_pullback(few, own, timing, i, t, tau, record)
+        if i == LAST:
+            break
+        _solve_pullback(few, own, timing, i, t, tau, record, own.start_seed)
+        for j in range(STAGES):
+            for k in range(size):
+                own.force_seeds[j, k] += tau * TABLEAU[i, j] * own.stage_bars[i, k]
+
+
+@sized_kernel(LIMIT)
 def _pullback(
     size: int,
     own: Explicit,
@@ -156,7 +175,7 @@ def _pullback(
         own.stage_bars[LAST, k] = bar[k] if k < bar.size else 0.0
 
     if own.has_readings:
-        _force_pullback(few, own, timing, LAST, t, tau, record)
+        _dense_stages_pullback(own.operators.size, own, timing, t, tau, record)
     _solve_pullback(few, own, timing, LAST, t, tau, record, start_bar)
     _force_pullback(few, own, timing, 5, t, tau, record)
     _solve_pullback(few, own, timing, 5, t, tau, record, start_bar)
@@ -216,7 +235,7 @@ def pullback(
 def _find_forces_again(own: Explicit, t: float, tau: float, U: Vector, record: Matrix) -> None:
     own.start_time = own.end_time = math.nan
     load_start(0, own, U, U[:0])
-    for i in range(STAGES):
+    for i in range(DENSE_STAGES):
         net_force(own.problem, t + C[i] * tau, record[ROWS[i]], own.forces[i])
 
 
@@ -224,9 +243,11 @@ def _find_forces_again(own: Explicit, t: float, tau: float, U: Vector, record: M
 def _dense_rate(own: Explicit, theta: float, y: Vector) -> float:
     """Σⱼ bⱼ'(θ) yᵀFⱼ"""
     total = 0.0
-    for j in range(STAGES):
-        quadratic = 2 * DENSE[j, 1] + theta * (3 * DENSE[j, 2] + theta * 4 * DENSE[j, 3])
-        total += (DENSE[j, 0] + theta * quadratic) * dot(y, own.forces[j])
+    for j in range(DENSE_STAGES):
+        slope = 0.0
+        for k in range(DEGREE, 0, -1):
+            slope = theta * slope + k * DENSE[j, k - 1]
+        total += slope * dot(y, own.forces[j])
     return total
 
 
@@ -245,7 +266,7 @@ def _dense_pullback(
     few = FIXED
     problem = own.problem
     size = few or own.start.size
-    weights = on_stack(STAGES)
+    weights = on_stack(DENSE_STAGES)
     weights_at(theta, weights)
     y = own.force_bar
     for k in range(size):
@@ -263,7 +284,7 @@ def _dense_pullback(
         time_bar = _mass_pullback(few, own, t + theta * tau, W, y)
 
     own.has_readings = True
-    for j in range(STAGES):
+    for j in range(DENSE_STAGES):
         for k in range(size):
             own.force_seeds[j, k] += tau * weights[j] * y[k]
     if timing.wanted:  # θ is the reading's time less t, over τ

@@ -24,7 +24,17 @@ from pmpdae._schemes.dormand_prince.operators import (
     subtract_stiffness,
 )
 from pmpdae._schemes.dormand_prince.state import Explicit
-from pmpdae._schemes.dormand_prince.tableau import DENSE, ERROR, LAST, ROWS, STAGES, TABLEAU, C
+from pmpdae._schemes.dormand_prince.tableau import (
+    DEGREE,
+    DENSE,
+    DENSE_STAGES,
+    ERROR,
+    LAST,
+    ROWS,
+    STAGES,
+    TABLEAU,
+    C,
+)
 
 
 @inline_kernel
@@ -70,9 +80,10 @@ def _find_state(
 @inline_kernel
 def _solve_stage(few: int, own: Explicit, i: int, tau: float, record: Matrix) -> None:
     weights = on_stack(STAGES)
-    for j in range(i):
+    count = min(i, STAGES)
+    for j in range(count):
         weights[j] = TABLEAU[i, j]
-    _find_state(few, own, tau, weights, i, record[ROWS[i]])
+    _find_state(few, own, tau, weights, count, record[ROWS[i]])
 
 
 @inline_kernel
@@ -149,10 +160,12 @@ def _step(
     _solve_stage(few, own, LAST, tau, record)  # at the time of the one before
     for k in range(V.size):
         V[k] = last[k]
+    own.known_forces = LAST
     if not tolerance.is_adaptive:
         return 0.0
 
     _find_force(few, own, LAST, t + tau, last)
+    own.known_forces = STAGES
     if not problem.routines.field:  # a blended step changes f without a word
         own.start_time = t
         own.end_time = t + tau
@@ -184,22 +197,37 @@ def step(
 
 @inline_kernel
 def weights_at(theta: float, weights: Vector) -> None:
-    for j in range(STAGES):
-        cubic = DENSE[j, 0] + theta * (DENSE[j, 1] + theta * (DENSE[j, 2] + theta * DENSE[j, 3]))
-        weights[j] = theta * cubic
+    """The bⱼ(θ), by Horner's rule."""
+    for j in range(DENSE_STAGES):
+        weight = 0.0
+        for k in range(DEGREE - 1, -1, -1):
+            weight = theta * (weight + DENSE[j, k])
+        weights[j] = weight
+
+
+@sized_kernel(LIMIT)
+def _take_dense_stages(size: int, own: Explicit, t: float, tau: float, record: Matrix) -> None:
+    few = FIXED
+    if own.known_forces == LAST:
+        _find_force(few, own, LAST, t + tau, record[ROWS[LAST]])
+    for i in range(STAGES, DENSE_STAGES):
+        _take_stage(few, own, i, t, tau, record)
+    own.known_forces = DENSE_STAGES
 
 
 @sized_kernel(LIMIT)
 def dense_state(size: int, own: Explicit, t: float, tau: float, theta: float, out: Vector) -> None:
-    weights = on_stack(STAGES)
+    weights = on_stack(DENSE_STAGES)
     weights_at(theta, weights)
     if own.problem.m:
         target(own.problem, t + theta * tau, own.g[own.problem.n :])
-    _find_state(FIXED, own, tau, weights, STAGES, own.scratch)
+    _find_state(FIXED, own, tau, weights, DENSE_STAGES, own.scratch)
     for k in range(out.size):
         out[k] = own.scratch[k]
 
 
 @kernel
-def dense(own: Explicit, t: float, tau: float, theta: float, out: Vector) -> None:
+def dense(own: Explicit, t: float, tau: float, theta: float, record: Matrix, out: Vector) -> None:
+    if own.known_forces < DENSE_STAGES:
+        _take_dense_stages(own.operators.size, own, t, tau, record)
     dense_state(own.operators.size, own, t, tau, theta, out)

@@ -26,8 +26,8 @@ from pmpdae._schemes.dormand_prince.operators import (
     new_operators,
 )
 from pmpdae._schemes.dormand_prince.tableau import (
+    DENSE_STAGES,
     STABILITY_LIMIT,
-    STAGES,
     C,
 )
 
@@ -42,6 +42,7 @@ class Explicit:
     # The last attempt at a step.
     start: Vector  # S
     forces: Matrix
+    known_forces: int  # the first so many
     start_time: float  # NaN if the forces are of no use to the next one
     end_time: float
     end: Vector
@@ -68,7 +69,7 @@ _blank_explicit = blank(Explicit)
 
 @allocating_kernel
 def setup(problem: Problem, traits: Traits) -> Explicit:
-    traits.record_rows = STAGES
+    traits.record_rows = DENSE_STAGES
     traits.error_order = 5
     traits.stability_limit = STABILITY_LIMIT
     traits.first_inner = C[2]
@@ -78,12 +79,12 @@ def setup(problem: Problem, traits: Traits) -> Explicit:
     own.problem = problem
     own.operators = new_operators(problem)
     own.start = zeros(size)
-    own.forces = zero_rows(STAGES, size)
+    own.forces = zero_rows(DENSE_STAGES, size)
     own.end = zeros(size)
-    own.stage_bars = zero_rows(STAGES, size)
+    own.stage_bars = zero_rows(DENSE_STAGES, size)
     own.force_bar = zeros(size)
     own.scratch = zeros(size)
-    own.force_seeds = zero_rows(STAGES, size)
+    own.force_seeds = zero_rows(DENSE_STAGES, size)
     own.start_seed = zeros(size)
     if not problem.is_plain:
         own.pinned = zeros(size)

@@ -1,16 +1,21 @@
-"""The coefficients, from Hairer, Nørsett and Wanner, *Solving ODEs I*, sections II.5 and II.6."""
+"""The coefficients, from Hairer, Nørsett and Wanner, *Solving ODEs I*, sections II.5 and II.6.
+
+A step has seven stages. One with readings in it takes two more, from the continuous extension of
+order 4, and their forces raise that to order 5 (the bootstrapping of section II.6).
+"""
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pmpdae._kernels.linking import (
-    Matrix,
-)
+from pmpdae._kernels.linking import Matrix
 
 STAGES = 7
 LAST = STAGES - 1
-C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-TABLEAU = np.array(
+DENSE_STAGES = STAGES + 2
+DEGREE = 5  # of the dense output
+
+C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1, 1 / 5, 1 / 2])
+_STEP = np.array(
     [
         [0, 0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0, 0],
@@ -23,24 +28,36 @@ TABLEAU = np.array(
 )
 ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 STABILITY_LIMIT = 3.3  # of τλ on the negative axis
-ROWS = np.array([5, 6, 0, 1, 2, 3, 4])  # of the stages in the record, which starts with inner ones
+
+# Of the stages in the record, which starts with two inner ones.
+ROWS = np.array([5, 6, 0, 1, 2, 3, 4, 7, 8])
 
 
-def _dense_weights() -> Matrix:
-    """The coefficients of θ, …, θ⁴ in each bⱼ(θ): Hermite's cubic, and Shampine's quartic term.
-
-    Its error has the order of the one that the tolerances hold down.
-    """
+def _quartic_weights(theta: float) -> Matrix:
+    """The bⱼ(θ) of order 4: Hermite's cubic, and Shampine's quartic term."""
     numerators = [-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945]
     denominators = [11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423]
-    theta = Polynomial([0, 1])
-    terms = [
-        (TABLEAU[LAST], theta**2 * (3 - 2 * theta)),
-        (np.eye(STAGES)[0], theta * (1 - theta) ** 2),
-        (np.eye(STAGES)[LAST], theta**2 * (theta - 1)),
-        (np.divide(numerators, denominators), theta**2 * (1 - theta) ** 2),
-    ]
-    return np.sum([np.outer(x, np.append(p.coef, 0)[1:5]) for x, p in terms], axis=0)
+    unit = np.eye(STAGES)
+    return (
+        _STEP[LAST] * theta**2 * (3 - 2 * theta)
+        + unit[0] * theta * (1 - theta) ** 2
+        + unit[LAST] * theta**2 * (theta - 1)
+        + np.divide(numerators, denominators) * theta**2 * (1 - theta) ** 2
+    )
 
 
-DENSE = _dense_weights()
+def _quintic_weights() -> Matrix:
+    """The coefficients of θ, …, θ⁵ in each bⱼ(θ).
+
+    The polynomial ends where the step does, and its slopes are the forces of four stages.
+    """
+    slopes = [0, LAST, STAGES, STAGES + 1]
+    powers = [Polynomial.basis(k) for k in range(1, DEGREE + 1)]
+    conditions = [[p(1), *p.deriv()(C[slopes])] for p in powers]
+    end = np.pad(_STEP[LAST], (0, DENSE_STAGES - STAGES))
+    values = np.vstack([end, np.eye(DENSE_STAGES)[slopes]])
+    return np.ascontiguousarray(np.linalg.solve(np.transpose(conditions), values).T)
+
+
+TABLEAU = np.vstack([_STEP, *map(_quartic_weights, C[STAGES:])])
+DENSE = _quintic_weights()
