@@ -21,7 +21,8 @@ SCHEMES = [  # those of the paper
 ADAPTIVE = [pmpdae.Radau, pmpdae.DormandPrince]
 all_adaptive = pytest.mark.parametrize("Scheme", ADAPTIVE)
 every_scheme = pytest.mark.parametrize("Scheme", SCHEMES + ADAPTIVE)
-all_schemes = pytest.mark.parametrize("Scheme", SCHEMES)
+stiff_schemes = pytest.mark.parametrize("Scheme", [*SCHEMES, pmpdae.Radau])
+paper_schemes = pytest.mark.parametrize("Scheme", SCHEMES)
 all_references = pytest.mark.parametrize("name", ["fitzhugh_nagumo", "heat", "rod"])
 
 
@@ -34,7 +35,7 @@ def shared_file(name):
 
 def reference(name):
     """A problem of the separate dense implementation, and its results."""
-    entry = json.loads(shared_file("reference.json").read_text())
+    entry = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
     entry = entry.get("problems", entry)[name]
     M = None if entry["M"] is None else np.array(entry["M"])
     f, g = {

@@ -16,7 +16,7 @@ from scipy.stats import multivariate_normal, norm
 
 import pmpdae
 from pmpdae._bayes.record import read_records
-from tests.helpers import all_schemes, check_gradient, decay, decay_solution, value
+from tests.helpers import check_gradient, decay, decay_solution, every_scheme, value
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -109,7 +109,7 @@ def test_gaps_are_left_out_and_not_imputed(table):
     assert_close(logp(model), by_hand(1.3, GAPS)[2][np.isfinite(GAPS)])
 
 
-@all_schemes
+@every_scheme
 def test_gradients_reach_the_problem_the_sensors_and_the_noise(Scheme):
     c, weight, noise_sd = pt.dscalars("c", "weight", "noise_sd")
     with pm.Model():

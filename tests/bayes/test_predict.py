@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import all_schemes, decay
+from tests.helpers import decay, every_scheme
 
 TIMES = [0.25, 0.5]
 
@@ -31,7 +31,7 @@ def fitted(model, draws=5):
     return idata
 
 
-@all_schemes
+@every_scheme
 @pytest.mark.parametrize("runs", [(), (3,)])
 def test_past_is_kept_under_new_future_forcing(Scheme, runs):
     model = build(Scheme, runs=runs)

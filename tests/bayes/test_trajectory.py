@@ -10,7 +10,7 @@ from scipy import stats
 
 import pmpdae
 from pmpdae._bayes.record import read_records
-from tests.helpers import all_schemes, decay, decay_solution, final
+from tests.helpers import decay, decay_solution, every_scheme, final
 
 TIMES = np.arange(1, 11) / 10
 SCHEME = pmpdae.ImplicitEuler(0.1)
@@ -42,7 +42,7 @@ def test_posterior_of_sigma_matches_its_closed_form():
     assert idata.posterior["u_residual"].max() < 1e-13
 
 
-@all_schemes
+@every_scheme
 def test_prior_predictive_is_the_ensemble(Scheme):
     with pm.Model():
         pmpdae.Trajectory("u", decay(), Scheme(0.1), [0.55, 0], sigma=3.0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import SCHEMES, all_schemes, check_gradient, final
+from tests.helpers import SCHEMES, check_gradient, final, stiff_schemes
 
 TIMES = [0.1, 0.17, 0.3]
 STRUCTURES = ["tiny", "band", "periodic", "shuffled", "many rows", "plane", "singular block"]
@@ -92,13 +92,13 @@ def test_adjoint_matches_a_directional_difference(structure, Scheme, seed):
     check_gradient(u, {w: np.full(3, 0.1), start: u0})
 
 
-@all_schemes
+@stiff_schemes
 def test_fine_mesh_stays_solvable(Scheme):
     coarse, fine = (final(pmpdae.models.heat(n), Scheme(0.002), 0.002) for n in (999, 99_999))
     assert_allclose(fine[99::100], coarse, atol=1e-4)
 
 
-@all_schemes
+@stiff_schemes
 def test_si_sized_coefficients(Scheme):
     def soil(length, time):
         x, hour = np.linspace(0, 0.45, 46) / length, 3600 / time

@@ -6,7 +6,7 @@ import pytest
 
 import pmpdae
 from pmpdae.models import heat_2d
-from tests.helpers import all_schemes, check_gradient
+from tests.helpers import check_gradient, stiff_schemes
 
 skfem = pytest.importorskip("skfem")
 
@@ -30,7 +30,7 @@ def test_the_default_bump_decays_at_the_rate_that_a_reaction_leaves():
     np.testing.assert_allclose(u, exact, atol=1.5e-3)
 
 
-@all_schemes
+@stiff_schemes
 def test_quadratic_elements_are_exact_on_a_paraboloid_and_so_is_the_heat_flow(Scheme):
     def exact(t, x, y):
         return x**2 + y**2 + (4 * 0.5 + 3) * t

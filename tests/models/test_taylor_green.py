@@ -4,7 +4,7 @@ import pytest
 
 import pmpdae
 from pmpdae.models import taylor_green
-from tests.helpers import all_schemes, check_gradient
+from tests.helpers import check_gradient, paper_schemes
 
 NU, DRIFT, END = 0.2, np.array([0.7, -0.3]), 0.5
 
@@ -35,7 +35,7 @@ def test_velocity_and_pressure_converge_to_the_closed_form_at_second_order(drift
     assert max(fine) < 0.02
 
 
-@all_schemes
+@paper_schemes
 def test_each_scheme_has_its_order_in_time(Scheme):
     # Without a drift, the pressure would absorb all of the convection.
     problem = taylor_green(8, NU, drift=DRIFT)

@@ -9,7 +9,7 @@ from pytensor.graph import vectorize_graph
 
 import pmpdae
 from pmpdae._problem.pdae import parts_of
-from tests.helpers import all_schemes, value
+from tests.helpers import every_scheme, value
 
 RNG = np.random.default_rng(0)
 SHAPES = {"kappa": (), "rate": (), "speed": (), "u0": (3,), "sigma": (), "xi": (3, 3)}
@@ -65,7 +65,7 @@ def check(Scheme, batched, batch, mode="FAST_COMPILE"):
         assert_allclose(found, expected.sum(summed), atol=1e-11)
 
 
-@all_schemes
+@every_scheme
 def test_everything_batched(Scheme):
     check(Scheme, SHAPES, (2, 4))
 

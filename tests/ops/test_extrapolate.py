@@ -3,10 +3,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pmpdae
-from tests.helpers import all_schemes, check_gradient, decay, decay_solution, value
+from tests.helpers import check_gradient, decay, decay_solution, every_scheme, paper_schemes, value
 
 
-@all_schemes
+@every_scheme
 def test_on_the_grid_it_is_richardsons_formula(Scheme):
     problem, times = pmpdae.models.fitzhugh_nagumo(), [1.0, 0.0, 0.5, 0.5]
     coarse, fine = (pmpdae.solve(problem, Scheme(dt), times).u.values for dt in (0.1, 0.05))
@@ -15,7 +15,7 @@ def test_on_the_grid_it_is_richardsons_formula(Scheme):
     np.testing.assert_allclose(mean, fine + error, atol=1e-12)
 
 
-@all_schemes
+@paper_schemes
 @pytest.mark.parametrize("times", [[0.5, 1.0], [0.317, 0.731, 0.999]], ids=["on", "off"])
 def test_it_gains_an_order_on_the_grid_and_off_it(Scheme, times):
     # With the decay in f, the exponential schemes are not exact.
@@ -29,7 +29,7 @@ def test_it_gains_an_order_on_the_grid_and_off_it(Scheme, times):
     assert np.log2(misses[0] / misses[1]) / 2 > Scheme.order + 0.8
 
 
-@all_schemes
+@every_scheme
 def test_gradients_of_both_results(Scheme):
     c = pt.dscalar("c")
     mean, error = pmpdae.extrapolate(pmpdae.models.fitzhugh_nagumo(c=c), Scheme(0.1), [0.33, 1.0])

@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pmpdae
-from tests.helpers import all_schemes, check_gradient
+from pmpdae._kernels.loops.tape import RECORD_LIMIT
+from tests.helpers import ADAPTIVE, SCHEMES, check_gradient, every_scheme
 
 TIMES = [0.0, 0.13, 0.4, 0.2, 0.4]
 
@@ -40,7 +41,7 @@ def everything_symbolic(n, m, sigma):
     return problem, x, {x[name]: values[name] for name in used}
 
 
-@all_schemes
+@every_scheme
 @pytest.mark.parametrize("n, m, sigma", [(4, 2, 0.8), (4, 2, 0.0), (3, 0, 0.8), (20, 3, 0.8)])
 def test_every_input(Scheme, n, m, sigma):
     problem, x, values = everything_symbolic(n, m, sigma)
@@ -90,3 +91,26 @@ def test_value_alone_runs_no_adjoint_and_gradient_shares_the_forward_loop():
 
     assert loops(cost) == ["Integrate{Midpoint}"]
     assert loops([cost, pytensor.grad(cost, kappa)]) == ["Integrate{Midpoint}", "Adjoint{Midpoint}"]
+
+
+@pytest.mark.parametrize(
+    "scheme", [*(each(0.1) for each in SCHEMES + ADAPTIVE), *(each() for each in ADAPTIVE)], ids=str
+)
+@pytest.mark.parametrize("numbers", [0, 100], ids=["none kept", "the first kept"])
+def test_steps_whose_records_were_not_kept_are_repeated(scheme, numbers):
+    problem, x, values = everything_symbolic(4, 2, 0.8)
+    noise = {} if scheme.adaptive else {"sigma": x["sigma"], "xi": x["xi"]}
+    cost = pt.sin(pmpdae.integrate(problem, scheme, TIMES, **noise)).sum()
+    gradients = pytensor.grad(cost, list(values), disconnected_inputs="ignore")
+    function = pytensor.function(
+        list(values), [cost, *gradients], "FAST_COMPILE", on_unused_input="ignore"
+    )
+    recorded = function(*values.values())
+    limit = RECORD_LIMIT()
+    RECORD_LIMIT.set(numbers)
+    try:
+        repeated = function(*values.values())
+    finally:
+        RECORD_LIMIT.set(limit)
+    for found, expected in zip(repeated, recorded, strict=True):
+        np.testing.assert_allclose(found, expected, 1e-6 if scheme.adaptive else 1e-10, 1e-11)

@@ -11,23 +11,23 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import all_schemes, decay, final, value
+from tests.helpers import decay, every_scheme, final, value
 
 
-@all_schemes
+@every_scheme
 @pytest.mark.parametrize("g", [2, [2], np.array([2]), lambda t: 2, lambda t: [2 + 0 * t]])
 def test_forms_of_g(Scheme, g):
     u = final(decay(A=np.zeros((2, 2), int), g=g, f=lambda t, u: [1, 0], u0=[2, 0]), Scheme(0.1))
     assert_allclose(u, [2.5, -0.5])
 
 
-@all_schemes
+@every_scheme
 def test_projection_of_u0_is_orthogonal_in_the_mass(Scheme):
     problem = decay(M=np.diag([1, 3]), u0=[2, 2], project_u0=True)
     assert_allclose(final(problem, Scheme(0.1), 0), [-1, 1])
 
 
-@all_schemes
+@every_scheme
 def test_every_state_prescribed(Scheme):
     problem = decay(B=np.eye(2), g=lambda t: [1 + t, t**2 - 1])
     assert_allclose(final(problem, Scheme(0.1), sigma=1, random_seed=0), [2, 0], atol=1e-12)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import all_schemes, check_gradient, decay, final, value
+from tests.helpers import check_gradient, decay, every_scheme, final, value
 
 KNOTS, VALUES = np.array([0, 0.3, 0.5, 1.0]), np.array([0, 2, -1, 3.0])
 
@@ -46,7 +46,7 @@ def test_gradient_reaches_times_values_and_t():
     check_gradient(pmpdae.interpolate(knots, values)(t), point)
 
 
-@all_schemes
+@every_scheme
 def test_each_step_uses_the_slope_from_inside_itself(Scheme):
     problem = pmpdae.PDAE(np.zeros((2, 2)), [1, 1], g=pmpdae.interpolate(KNOTS, VALUES), u0=[0, 0])
     result = pmpdae.solve(problem, Scheme(0.1), [0, 0.3, 0.45, 1])

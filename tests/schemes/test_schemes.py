@@ -13,7 +13,16 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
 import pmpdae
-from tests.helpers import all_references, all_schemes, final, radau, reference, value
+from tests.helpers import (
+    all_references,
+    every_scheme,
+    final,
+    paper_schemes,
+    radau,
+    reference,
+    stiff_schemes,
+    value,
+)
 
 FINE = pmpdae.Midpoint(1e-4)
 exponential_schemes = pytest.mark.parametrize(
@@ -21,7 +30,7 @@ exponential_schemes = pytest.mark.parametrize(
 )
 
 
-@all_schemes
+@paper_schemes
 @all_references
 def test_reference_states(Scheme, name):
     problem, entry = reference(name)
@@ -61,7 +70,7 @@ def awkward(kind):
     return A, np.eye(n) + 0.1 * D.T @ D, B, rng.normal(size=n)
 
 
-@all_schemes
+@paper_schemes
 @pytest.mark.parametrize("kind", ["zero", "neumann", "convection", "indefinite", "unconstrained"])
 def test_order_on_and_off_the_grid(Scheme, kind):
     A, M, B, u0 = awkward(kind)
@@ -79,7 +88,7 @@ def test_order_on_and_off_the_grid(Scheme, kind):
     assert_allclose(np.log2(errors[0] / errors[1]) / 2, Scheme.order, atol=0.1)
 
 
-@all_schemes
+@stiff_schemes
 def test_constraint_holds_on_every_draw(Scheme):
     problem, entry = reference("rod")
     times = np.array([0.0, 0.013, 0.1, 0.257])
@@ -130,7 +139,7 @@ def test_a_relaxation_oscillator_jumps_to_its_other_branch():
     assert_allclose(final(problem, pmpdae.ImplicitEuler(0.01)), -2.1038, rtol=1e-4)
 
 
-@all_schemes
+@every_scheme
 def test_forcing_that_surges_is_no_blow_up(Scheme):
     rain = pmpdae.interpolate([0, 1, 2, 3, 4, 40], [1e-6, 1e-6, 1e-5, 1e-3, 5, 5])
     problem = pmpdae.PDAE([[1]], f=lambda t, u: rain(t), u0=[1e-6])
@@ -184,7 +193,7 @@ def test_states_of_unlike_size_are_no_wild_spectrum():
     assert_allclose(found, [np.cos(1), -1e6 * np.sin(1)], rtol=1e-9)
 
 
-@all_schemes
+@every_scheme
 def test_jump_in_f(Scheme):
     def error(jump, dt):
         problem = pmpdae.PDAE([[0]], f=lambda t, u: pt.switch(t < jump, 1.0, -2.0), u0=[0])
@@ -194,7 +203,7 @@ def test_jump_in_f(Scheme):
     assert error(0.3141, 0.001) < 3 * 0.001
 
 
-@all_schemes
+@every_scheme
 def test_noise_has_the_stated_size(Scheme):
     still, xi = pmpdae.PDAE(np.zeros((2, 2)), u0=[0, 0]), np.arange(8.0).reshape(4, 2)
     for scheme, p in (Scheme(0.25), Scheme.order), (Scheme(0.25, p=0.5), 0.5):
@@ -202,7 +211,7 @@ def test_noise_has_the_stated_size(Scheme):
         assert_allclose(found, 0.25 ** (p + 0.5) * xi.sum(axis=0) * [2, 3])
 
 
-@all_schemes
+@every_scheme
 def test_schemes_are_immutable_values(Scheme):
     assert len({Scheme(0.1), Scheme(0.1, Scheme.order), Scheme(0.2)}) == 2
     with pytest.raises(dataclasses.FrozenInstanceError):

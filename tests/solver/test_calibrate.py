@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmpdae
-from tests.helpers import all_references, all_schemes, decay, final, reference
+from tests.helpers import all_references, decay, final, paper_schemes, reference
 
 
-@all_schemes
+@paper_schemes
 @all_references
 def test_reference_sigma(Scheme, name):
     problem, entry = reference(name)

@@ -11,12 +11,12 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pmpdae
-from tests.helpers import all_schemes, decay, decay_solution, final, value
+from tests.helpers import decay, decay_solution, every_scheme, final, stiff_schemes, value
 
 SCHEME = pmpdae.Midpoint(0.1)
 
 
-@all_schemes
+@every_scheme
 @pytest.mark.parametrize(
     "times",
     [
@@ -33,7 +33,7 @@ def test_times_come_back_as_asked(Scheme, times):
     result, asked = pmpdae.solve(decay(), Scheme(0.001), times), np.atleast_1d(times)
     assert result.u.dims == ("time", "state")
     assert_array_equal(result.time, asked)
-    assert_allclose(result.u, decay_solution(asked), atol=0.001**Scheme.order)
+    assert_allclose(result.u, decay_solution(asked), atol=max(0.001**Scheme.order, 1e-12))
     assert_allclose(result.multiplier[:, 0], -(np.cos(asked) + np.sin(asked)) / 2)
     assert_allclose(value(pmpdae.integrate(decay(), Scheme(0.001), times)), result.u, atol=1e-13)
 
@@ -47,7 +47,7 @@ def test_a_time_within_rounding_is_the_grid_point(t0, end):
     assert_allclose(u, 1.1**-3, rtol=1e-14)
 
 
-@all_schemes
+@stiff_schemes
 def test_long_run_in_stretches_equals_one_loop(Scheme):
     problem, times = pmpdae.models.heat(2000), [0.031, 0.0262, 0.02625, 0.01]
     xi = np.random.default_rng(0).normal(size=(310, 2000))
@@ -102,7 +102,7 @@ def test_point():
             final(problem, SCHEME, point=point)
 
 
-@all_schemes
+@every_scheme
 def test_blow_up_names_time_and_draw(Scheme):
     problem = pmpdae.PDAE([[0]], f=lambda t, u: u**2, u0=[1])
     with pytest.raises(pmpdae.SolverError, match=r"t = (0\.9|1\.[01]).* in draw 0: .*bl[eo]w up"):
