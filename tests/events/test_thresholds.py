@@ -77,3 +77,9 @@ def test_the_knots_of_a_table_do_not():
     inflow = pmpdae.interpolate(np.linspace(0, 1, 2001), np.arange(2001) % 2)
     problem = pmpdae.PDAE(f=lambda t, u: inflow(t), u0=[0])
     assert pmpdae.solve(problem, pmpdae.Radau(max_steps=500), [1]).u.item() == pytest.approx(0.5)
+
+
+def test_states_of_unlike_units_are_not_taken_for_stiff():
+    problem = pmpdae.PDAE(f=lambda t, u: [-u[0], 1e15 * u[0] - 2 * u[1]], u0=[1e-6, 0])
+    u = pmpdae.solve(problem, pmpdae.DormandPrince(max_steps=300), [1]).u[0]
+    assert_allclose(u, [1e-6 / np.e, 1e9 * (np.exp(-1) - np.exp(-2))], rtol=1e-5)

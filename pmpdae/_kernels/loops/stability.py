@@ -31,6 +31,7 @@ from pmpdae._kernels.problem import (
 # The power method.
 MOST_POWERS = 12
 RADIUS_PRECISION = 0.05
+UNLIKE_RATIOS = 4.0
 PROBE_SHARE = 0.01  # added to the last iterate, in case another mode has become the fastest
 
 # Tolerances resolve the state, so the radius changes little in a step. It is found again only
@@ -134,9 +135,12 @@ def _spectral_radius(n: int, stability: Stability, t: float, tau: float, u: Vect
         previous = radius
         ratio = after / before
         radius = math.sqrt(ratio * (stability.last_ratio or ratio))  # an oscillator's alternate
+        # Between states of unlike units the probe makes one huge ratio, which is in the first two
+        # radii alike.
+        may_settle = iteration > 1 or stability.last_ratio < UNLIKE_RATIOS * ratio
         stability.last_ratio = ratio
         bound = max(radius, ratio) if iteration == 0 else radius
-        if tau * bound < 1 or abs(radius - previous) < RADIUS_PRECISION * radius:
+        if tau * bound < 1 or (may_settle and abs(radius - previous) < RADIUS_PRECISION * radius):
             return bound
     return radius
 
