@@ -12,7 +12,7 @@ from pmpdae._ops.extrapolate import without_noise
 from pmpdae._ops.label import Label, recipe_of
 from pmpdae._ops.sensors import Sensors
 from pmpdae._ops.states import multiplier
-from pmpdae._problem.pdae import PDAE, parts_of
+from pmpdae._problem.pdae import PDAE, parts_of, with_parts
 from pmpdae._problem.times import Times
 from pmpdae._schemes.base import Scheme
 
@@ -49,7 +49,8 @@ def predicted_readings(
     name: str, problem: PDAE, scheme: Scheme, times: Times, sensors: Sensors
 ) -> tuple[Estimate, TensorVariable]:
     """The estimate as the sensors see it, and the weight on its error that `check_step` varies."""
-    found = estimate(problem, scheme, times)
+    sensed = with_parts(problem, replace(parts_of(problem), unread=sensors.unread))
+    found = estimate(sensed, scheme, times)
     recipe = replace(recipe_of(name, problem, scheme), sensors=replace(sensors, tensors=()))
     rest = times.tensor, *without_noise(problem), *parts_of(problem).tensors, *sensors.tensors
     mean = read(problem, times, sensors, Label("mean", recipe)(found.mean, *rest))

@@ -90,6 +90,7 @@ class Settings:
     identity_mass: bool
     index: int  # of the algebraic equations, or 0 without any
     g_jumps: bool
+    unread: int  # a bit for each of the first states that no result needs, as Observed knows
     moving_times: bool  # whether a time that is out of range may be in range for other unknowns
 
 

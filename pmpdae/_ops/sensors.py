@@ -1,7 +1,7 @@
 """What an `Observed` measures of a solution: weighted sums of the states, or any function."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -36,6 +36,7 @@ class Sensors:
     is_linear: bool = True
     uses_multiplier: bool = False
     batch: tuple[int, ...] = ()  # of a function
+    unread: frozenset[int] = frozenset()  # the states that it is known to leave out
 
     def __call__(
         self, t: TensorVariable, u: TensorVariable, multiplier: TensorVariable | None
@@ -57,13 +58,19 @@ def as_sensors(H: Reader, problem: PDAE) -> Sensors:
         raise ValueError(f"H must describe at least one sensor, but has shape {shape}.")
     if len(shape) < 2:
         index = _as_indices(H, n)
-        return Sensors(int(index.type.shape[0]), (index,), _indexed)
+        unread = _all_but(index.data % n if isinstance(index, Constant) else range(n), n)
+        return Sensors(int(index.type.shape[0]), (index,), _indexed, unread=unread)
     if shape[-1] not in (None, n) or shape[-2] is None:
         raise ValueError(f"H must have shape (sensors, n) = (sensors, {n}), but has {shape}.")
     if is_symbolic(H) and not sp.issparse(getattr(H, "data", None)):
         return Sensors(shape[-2], (pt.specify_shape(as_tensor("H", H), shape),), _dense)
     matrix = as_operator("H", H)
-    return Sensors(shape[-2], (matrix._values,), partial(_sparse, matrix._pattern))
+    unread = _all_but(matrix._pattern.columns, n)
+    return Sensors(shape[-2], (matrix._values,), partial(_sparse, matrix._pattern), unread=unread)
+
+
+def _all_but(states: Iterable[int], n: int) -> frozenset[int]:
+    return frozenset(range(n)).difference(states)
 
 
 def _all(u: TensorVariable) -> TensorVariable:

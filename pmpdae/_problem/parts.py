@@ -40,6 +40,7 @@ class Parts:
 
     event_rounding: float = 0.0  # the precision in which the events' times were given
     noise: TensorVariable | None = None  # the shapes Φ, (n, r), if the solver's noise has any
+    unread: frozenset[int] = frozenset()  # states whose smallest values nobody looks at
 
     core_ndims: ClassVar = (1, 1, 1, 1, 1, 1, 1, 2, 2, 1)  # of `batched`
 

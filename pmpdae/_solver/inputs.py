@@ -23,6 +23,7 @@ from pmpdae._schemes.base import Scheme, mean_step, require_scheme
 from pmpdae._solver.program import Program
 from pmpdae._solver.resources import memory
 
+EXACT_BITS = 53  # of a whole number among the settings
 MOST_CUT_STEPS = 10**6  # by switches, for a scheme that has no max_steps
 TAPE_SHARE = 0.6  # of the memory; the rest is for the adjoint and for everything else
 
@@ -119,6 +120,7 @@ def inputs_for(
         "identity_mass": _is_identity(parts),
         "index": parts.index,
         "g_jumps": functions.g_jumps,
+        "unread": sum(1 << i for i in parts.unread if i < EXACT_BITS),
         "moving_times": functions.moving_cuts or bool(unknowns([times, parts.schedule])),
     }
     no_rows = pt.constant(np.empty((0, parts.n)))

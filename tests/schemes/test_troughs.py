@@ -1,6 +1,7 @@
 """States whose rates vanish with them keep their relative accuracy, far below atol."""
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -90,3 +91,39 @@ def test_what_is_never_read_so_small_costs_few_more_steps(f, u0, events):
     problem = pmpdae.PDAE(f=f, u0=u0, events=events)
     as_given = pmpdae.Radau(atol=[1e-8] * 2 if len(u0) == 2 else 1e-8)
     assert steps(problem, pmpdae.Radau(), [100]) < min(1.5 * steps(problem, as_given, [100]), 300)
+
+
+def test_states_that_a_mass_matrix_ties_are_followed_to_their_rounding():
+    M = np.array([[2, 0.3], [0.3, 1]])
+    problem = pmpdae.PDAE(f=lambda t, u: M @ pt.stack([-3 * u[0], 2 - u[1]]), M=M, u0=[1, 1])
+    u = pmpdae.solve(problem, pmpdae.Radau(max_steps=500), [7, 100]).u
+    assert_allclose(u[:, 0], np.exp([-21, -300]), rtol=1e-3, atol=1e-14)
+
+
+@pytest.mark.parametrize("absorption", [3, 0.5])
+def test_a_state_without_a_sensor_counts_only_if_it_feeds_a_low_one(absorption):
+    times = np.array([5.0, 100])
+    with pm.Model() as model:
+        problem = pmpdae.PDAE([[absorption, 0], [-absorption, 1]], u0=[1, 0])
+        pmpdae.Observed("y", problem, pmpdae.Radau(), times, H=[1], noise_sd=1, observed=None)
+    exact = (np.exp(-times) - np.exp(-absorption * times)) * absorption / (absorption - 1)
+    assert_allclose(model["y_mean"].eval(mode="FAST_COMPILE")[:, 0], exact, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_lynx_and_the_hare_are_fitted_with_a_log_normal_likelihood():
+    """The priors of Carpenter's case study for Stan, on simulated counts."""
+
+    def cycle(p):
+        return lambda t, u: [(p[0] - p[1] * u[1]) * u[0], (p[3] * u[0] - p[2]) * u[1]]
+
+    truth, times = np.array([0.55, 0.028, 0.8, 0.024]), np.arange(21.0)
+    noise = 0.25 * np.random.default_rng(0).normal(size=(21, 2))
+    counts = np.exp(in_logs(cycle(truth), [34, 5.9], times) + noise)
+    with pm.Model():
+        p = pm.TruncatedNormal("p", [1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
+        problem = pmpdae.PDAE(f=cycle(p), u0=pm.LogNormal("u0", np.log(10), 1, shape=2))
+        u = pmpdae.integrate(problem, pmpdae.DormandPrince(), times)
+        pm.LogNormal("y", pt.log(u), pm.LogNormal("sd", -1, 1, shape=2), observed=counts)
+        draws = pm.sample(300, tune=500, chains=4, random_seed=0, progressbar=False).posterior.p
+    assert np.all(abs(draws.mean("draw") - truth) < 4 * draws.std("draw"))

@@ -76,7 +76,7 @@ def judge_step(run: Run, status: int) -> int:
 @allocating_kernel
 def _follow_troughs(run: Run, U: Vector) -> None:
     if missing(run.troughs):
-        run.troughs = new_troughs(run.controller.scales, run.constraints)
+        run.troughs = new_troughs(run.controller.scales, run.constraints, run.settings.unread)
     event = run.events.upcoming
     amounts = run.member.amounts[peek(run.events)] if event < math.inf else U[:0]
     tau = run.controller.proposal

@@ -6,19 +6,20 @@ states fall towards atol, the rate is probed with them all but removed. What is 
 feed, and their atol is lowered to what that supplies in a step.
 
 A decay costs some steps for each factor of e. That is spared where the state will underflow, or be
-refilled, before it is next read. This is a bet on its rate, which is watched; if the bet is lost,
-the solve is taken again without any.
+refilled, before it is next read, or is never read. This is a bet on its rate, which is watched; if
+the bet is lost, the solve is taken again without any.
 """
 
 import math
 
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import row_sum
-from pmpdae._kernels.linear.vectors import assign, clear
+from pmpdae._kernels.linear.vectors import assign, clear, largest
 from pmpdae._kernels.linking import Vector, allocating_kernel, blank, inline_kernel, kernel, struct
 from pmpdae._kernels.loops.scales import Scales, is_field
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.rates import rate
+from pmpdae._kernels.problem import EPSILON, Problem
 from pmpdae._kernels.status import OK
 
 # A state is low when atol is this many times rtol of it, or when it is only this many atol.
@@ -36,6 +37,7 @@ HIGH, FOLLOWED, DROPPED, SIGNED = range(4)
 class Troughs:
     scales: Scales
     constraints: Constraints
+    unread: int  # as in the settings
     never_bets: bool
     has_lost: bool
     low_count: int
@@ -58,13 +60,14 @@ _blank_troughs = blank(Troughs)
 
 
 @allocating_kernel
-def new_troughs(scales: Scales, constraints: Constraints) -> Troughs:
+def new_troughs(scales: Scales, constraints: Constraints, unread: int) -> Troughs:
     n = scales.problem.n
     size = n + scales.problem.m
     room = zeros(9 * n + 2 * size)
     troughs = _blank_troughs()
     troughs.scales = scales
     troughs.constraints = constraints
+    troughs.unread = unread
     troughs.roles = room[:n]
     troughs.signs = room[n : 2 * n]
     troughs.usual = room[2 * n : 3 * n]
@@ -128,6 +131,20 @@ def _note_feeds(troughs: Troughs, t: float, tau: float, U: Vector, u: Vector) ->
 
 
 @kernel
+def _is_tied(problem: Problem, i: int) -> bool:
+    """Whether M or B mixes the rates of other states into this one's, and so their rounding."""
+    M = problem.matrices.M
+    for k in range(M.indptr[i], M.indptr[i + 1]):
+        if M.indices[k] != i and M.values[k]:
+            return True
+    B = problem.matrices.B
+    for k in range(B.values.size):
+        if B.indices[k] == i and B.values[k]:
+            return True
+    return False
+
+
+@kernel
 def _raise_floors(troughs: Troughs, t: float, tau: float, U: Vector, V: Vector) -> None:
     """To what is fed in a step from U to V. A state that is fed feeds others in turn."""
     clear(troughs.sources)
@@ -154,6 +171,37 @@ def _own_rate(troughs: Troughs, t: float, u: Vector, i: int) -> float:
     return troughs.probe_rates[i] / troughs.probe[i]
 
 
+@inline_kernel
+def _is_read(troughs: Troughs, i: int) -> bool:
+    return not troughs.unread >> i & 1
+
+
+@kernel
+def _follows_read_states(troughs: Troughs) -> bool:
+    for i in range(troughs.roles.size):
+        if troughs.roles[i] == FOLLOWED and _is_read(troughs, i):
+            return True
+    return False
+
+
+@kernel
+def _is_dispensable(troughs: Troughs, u: Vector, i: int, never_read: bool) -> bool:
+    """After `_own_rate`: whether the others feel state i only in proportion to its size.
+
+    They would not, if f took its logarithm. One that is never read may act only on states that
+    are, since their being low is what ends the bet.
+    """
+    peaks = troughs.scales.peaks
+    share = abs(troughs.rates[i]) / peaks[i]
+    for j in range(u.size):
+        effect = abs(troughs.probe_rates[j] - troughs.rates[j])
+        if j == i or effect == 0:
+            continue
+        if not effect <= LOW * share * peaks[j] or (never_read and not _is_read(troughs, j)):
+            return False
+    return True
+
+
 @kernel
 def _place_bets(
     troughs: Troughs, t: float, u: Vector, reading: float, event: float, amounts: Vector
@@ -167,10 +215,14 @@ def _place_bets(
         deadline = t - E_FOLDS / present
         if amounts.size and troughs.signs[i] * amounts[i] > LOW * troughs.usual[i]:
             deadline = min(deadline, event)
-        if deadline <= reading and _own_rate(troughs, t, u, i) <= 0.5 * present:
+        never_read = deadline > reading
+        if never_read and (_is_read(troughs, i) or _follows_read_states(troughs)):
+            continue
+        is_unfed = _own_rate(troughs, t, u, i) <= 0.5 * present
+        if is_unfed and _is_dispensable(troughs, u, i, never_read):
             troughs.roles[i] = DROPPED
-            troughs.deadlines[i] = deadline
-            troughs.bet_rates[i] = present
+            troughs.deadlines[i] = math.inf if never_read else deadline
+            troughs.bet_rates[i] = 0.0 if never_read else present
 
 
 @kernel
@@ -179,6 +231,7 @@ def check_bets(troughs: Troughs, start: float, end: float, V: Vector) -> None:
     for i in range(V.size):
         if troughs.roles[i] == DROPPED and start < troughs.deadlines[i]:
             troughs.has_lost |= not _own_rate(troughs, end, V, i) <= 0.5 * troughs.bet_rates[i]
+            troughs.has_lost |= troughs.deadlines[i] == math.inf and _follows_read_states(troughs)
 
 
 @inline_kernel
@@ -237,7 +290,8 @@ def follow_troughs(
     if has_fallen:
         for i in range(u.size):
             troughs.examined[i] = abs(u[i])
-            troughs.floors[i] = SMALLEST
+            is_tied = _is_tied(troughs.scales.problem, i)
+            troughs.floors[i] = max(SMALLEST, is_tied * EPSILON * largest(u))
         _raise_floors(troughs, t, tau, u, u)
         if not troughs.never_bets and reading < math.inf:  # a steady state has no deadline
             _place_bets(troughs, t, u, reading, event, amounts)
