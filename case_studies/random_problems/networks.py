@@ -107,7 +107,7 @@ class Form:
         )
 
     def reference(self, numbers: Numbers) -> Array:
-        """The states by LSODA, with λ eliminated by hand. It starts afresh within each pulse."""
+        """The states by LSODA, with λ eliminated by hand. It takes short steps in a pulse."""
 
         def slope(u: Array, t: float) -> list[float]:
             rates = self.rates(t, np.maximum(u, 0), numbers)
@@ -124,12 +124,16 @@ class Form:
         is_logarithmic = self.family == "troughs"
         times = np.array([AT_REST]) if self.family == "steady states" else TIMES
         has_pulse = any(each.law in PULSES for each in self.reactions)
-        stops = np.union1d([0, *times], numbers.knots[1:-1] if has_pulse else [])
+        _, start, peak, end, _ = numbers.knots
+        edges = [max(2 * start - end, 0), start, peak, end, 2 * end - start]  # with its tails
+        stops = np.union1d([0, *times], edges if has_pulse else [])
         states = [np.log(numbers.u0) if is_logarithmic else numbers.u0]
         options = {"rtol": 1e-11, "atol": 1e-11 if is_logarithmic else 1e-18, "mxstep": 10**5}
         with np.errstate(divide="ignore", over="ignore"):
             for span in pairwise(stops):
                 function = in_logs if is_logarithmic else slope
+                is_pulse = has_pulse and edges[0] <= span[0] < edges[-1]
+                options["hmax"] = (span[1] - span[0]) / 20 if is_pulse else 0
                 path, said = odeint(function, states[-1], span, full_output=True, **options)
                 if "success" not in said["message"]:
                     raise RuntimeError(f"SciPy gave up on {self} with {numbers}: {said['message']}")

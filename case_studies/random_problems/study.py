@@ -36,6 +36,7 @@ FAULTS = ("wrong value", "wrong root", "wrong gradient", "NaN gradient")
 OUTCOMES = ("right", "late", "unsettled", "failed", *FAULTS)
 # As shares of the largest state, u0 included. The slope is in the constants' logarithms.
 ADAPTIVE_ERROR, SETTLED, FIXED_ERROR, SLOPE_ERROR = 1e-3, 1e-2, 1e-2, 1e-2
+LEAST_SIZE = 1e-3  # for a pulse that has all but drained away when it is read
 DIFFERENCE = 1e-5  # the relative step of the reference's central differences
 
 
@@ -115,7 +116,7 @@ def trials(index: int, problems: int, seed: int) -> Iterator[dict[str, object]]:
             for step in (-DIFFERENCE, 0, DIFFERENCE)
         )
         weights = rng.normal(size=exact.shape)
-        size = 1.0 if form.family == "troughs" else max(np.abs(exact).max(), numbers.u0.max())
+        size = 1.0 if form.family == "troughs" else max(exact.max(), numbers.u0.max(), LEAST_SIZE)
         slope = (weights * (above - below)).sum() / (2 * DIFFERENCE)
         for method in methods_for(form):
             ladder = METHODS[method]
