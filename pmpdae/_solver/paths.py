@@ -127,7 +127,8 @@ def failure(outcome: Vector, t0: float, who: str = "") -> Exception:
             f"steady_state failed{who and f' in {who}'}: {status.CAUSES[code]}."
         )
     first, last = f"{start:.6g}", f"{start + outcome[c.FAILED_STEP]:.6g}"
-    where = f"at t = {first}" if first == last else f"from t = {first} to {last}"
+    is_instant = first == last or code == status.NOT_FINITE_AT_START
+    where = f"at t = {first}" if is_instant else f"from t = {first} to {last}"
     cause = status.CAUSES[code].replace("{rows}", _faulty_rows(outcome))
     return status.SolverError(f"The step {where} failed{who and f' in {who}'}: {cause}.")
 

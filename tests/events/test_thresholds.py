@@ -83,3 +83,24 @@ def test_states_of_unlike_units_are_not_taken_for_stiff():
     problem = pmpdae.PDAE(f=lambda t, u: [-u[0], 1e15 * u[0] - 2 * u[1]], u0=[1e-6, 0])
     u = pmpdae.solve(problem, pmpdae.DormandPrince(max_steps=300), [1]).u[0]
     assert_allclose(u, [1e-6 / np.e, 1e9 * (np.exp(-1) - np.exp(-2))], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "given", [{"M": np.diag([2.0, 2, 1, 1])}, {"B": [[1, 1, 0, 0]], "g": [2e11]}], ids=["M", "B"]
+)
+def test_a_state_that_nothing_ties_to_the_large_ones_keeps_its_accuracy(given):
+    def f(t, u):
+        return [-0.01 * u[0], 0 * u[1], -u[2], np.where(u[2] > 1e-12, 1.0, 0.0)]
+
+    problem = pmpdae.PDAE(f=f, u0=[1e11, 1e11, 1e-9, 0], **given)
+    u = pmpdae.solve(problem, pmpdae.Radau(), [9]).u[0, 2:]
+    assert_allclose(u, [1e-9 * np.exp(-9), np.log(1000)], rtol=1e-4)
+
+
+def test_what_is_fed_by_the_rounding_of_a_tied_state_is_not_resolved():
+    def f(t, u):
+        return [np.sin(u[1]), -u[1], u[0] - u[2]]
+
+    B = np.array([[1, 0.3, 0], [0.7, -1.1, 0]])
+    problem = pmpdae.PDAE(B=B, f=f, g=lambda t: B[:, 1] * np.cos(t), u0=[0, 1, 0])
+    assert len(pmpdae.adapt(problem, pmpdae.Radau(), [5]).grid) < 50

@@ -35,7 +35,7 @@ FIRST_TRY, TIGHTENED_TRY, LAST_TRY = range(3)
 ROUNDED_START = 1e-15  # of the largest state: one that starts below this counts as zero
 CANCELLATION = 100 * EPSILON  # an algebraic state may be a difference of the largest ones
 WELL_RESOLVED = 1e3  # times atol: a state that grows to this size has not been hidden
-MIXED_ROUNDING = 1e-13  # of the largest state, which a solve with M or B spreads over all
+MIXED_ROUNDING = 1e-13  # of the largest state, which a solve with M or B spreads to those it ties
 SHAKE = 1e-8  # the relative move of the states that shows how much of a rate is rounding,
 SHAKE_TO_ROUNDING = 1e-5  # and the share of its effect that a thousand roundings would have
 
@@ -55,6 +55,22 @@ class Scales:
 def is_field(problem: Problem) -> bool:
     is_coupled = problem.m > 0 or problem.matrices.A.values.size > 2 * problem.n
     return problem.n > (UNLIKE_COUPLED_STATES if is_coupled else UNLIKE_STATES)
+
+
+@kernel
+def is_tied(problem: Problem, i: int) -> bool:
+    """Whether M or B mixes the rates of other states into this one's, and so their rounding."""
+    M = problem.matrices.M
+    if row_sum(M, i) == 0:
+        return True
+    for k in range(M.indptr[i], M.indptr[i + 1]):
+        if M.indices[k] != i and M.values[k]:
+            return True
+    B = problem.matrices.B
+    for k in range(B.values.size):
+        if B.indices[k] == i and B.values[k]:
+            return True
+    return False
 
 
 @kernel
@@ -116,19 +132,22 @@ def _finds_more_than_rounding(
     scales: Scales, constraints: Constraints, t: float, u: Vector
 ) -> bool:
     problem = scales.problem
+    top = largest(scales.peaks)
+    tied = zeros(u.size)
     shaken = zeros(u.size)
     scatter_probe(shaken)
     for i in range(u.size):
-        shaken[i] = u[i] * (1 + SHAKE * shaken[i])
+        tied[i] = not problem.is_plain and (is_field(problem) or is_tied(problem, i))
+        size = top if tied[i] and not is_field(problem) else abs(u[i])
+        shaken[i] = u[i] + math.copysign(SHAKE * shaken[i] * size, u[i])
     here = zeros(problem.n + problem.m)
     there = zeros(problem.n + problem.m)
     if rate(constraints, t, u, here) != OK or rate(constraints, t, shaken, there) != OK:
         return False
 
-    floor = 0.0 if problem.is_plain else MIXED_ROUNDING * largest(scales.peaks)
     found = False
     for i in range(u.size):
-        rounding = SHAKE_TO_ROUNDING * t * abs(there[i] - here[i]) + floor
+        rounding = SHAKE_TO_ROUNDING * t * abs(there[i] - here[i]) + tied[i] * MIXED_ROUNDING * top
         if _stayed_small(scales, i) and scales.peaks[i] > rounding:
             scales.follows[i] = True
             found = True

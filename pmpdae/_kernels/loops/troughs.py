@@ -16,10 +16,10 @@ from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import row_sum
 from pmpdae._kernels.linear.vectors import assign, clear, largest
 from pmpdae._kernels.linking import Vector, allocating_kernel, blank, inline_kernel, kernel, struct
-from pmpdae._kernels.loops.scales import Scales, is_field
+from pmpdae._kernels.loops.scales import Scales, is_field, is_tied
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.rates import rate
-from pmpdae._kernels.problem import EPSILON, Problem
+from pmpdae._kernels.problem import EPSILON
 from pmpdae._kernels.status import OK
 
 # A state is low when atol is this many times rtol of it, or when it is only this many atol.
@@ -128,20 +128,6 @@ def _note_feeds(troughs: Troughs, t: float, tau: float, U: Vector, u: Vector) ->
     for i in range(u.size):
         if has_rate and not troughs.sources[i] and abs(feeds[i]) < math.inf:
             troughs.floors[i] = max(troughs.floors[i], tau * abs(feeds[i]))
-
-
-@kernel
-def _is_tied(problem: Problem, i: int) -> bool:
-    """Whether M or B mixes the rates of other states into this one's, and so their rounding."""
-    M = problem.matrices.M
-    for k in range(M.indptr[i], M.indptr[i + 1]):
-        if M.indices[k] != i and M.values[k]:
-            return True
-    B = problem.matrices.B
-    for k in range(B.values.size):
-        if B.indices[k] == i and B.values[k]:
-            return True
-    return False
 
 
 @kernel
@@ -290,8 +276,8 @@ def follow_troughs(
     if has_fallen:
         for i in range(u.size):
             troughs.examined[i] = abs(u[i])
-            is_tied = _is_tied(troughs.scales.problem, i)
-            troughs.floors[i] = max(SMALLEST, is_tied * EPSILON * largest(u))
+            rounding = EPSILON * largest(u) if is_tied(troughs.scales.problem, i) else 0.0
+            troughs.floors[i] = max(SMALLEST, rounding)
         _raise_floors(troughs, t, tau, u, u)
         if not troughs.never_bets and reading < math.inf:  # a steady state has no deadline
             _place_bets(troughs, t, u, reading, event, amounts)
