@@ -10,6 +10,7 @@ import pytensor
 import pytest
 
 import pmpdae
+from pmpdae._kernels.linking.fingerprint import fingerprint
 
 KERNEL = """
 from pmpdae._kernels.linking import allocating_kernel, kernel
@@ -58,6 +59,17 @@ def test_an_edited_constant_and_a_damaged_entry_are_compiled_again(tmp_path):
         os.truncate(each, size // 2)
     assert run(KERNEL.format(3.0), flags) == 31
     assert sum(each.stat().st_size > size // 2 for each, size in sizes.items()) == 2
+
+
+def test_functions_that_differ_in_a_slice_have_different_keys():
+    """From Python 3.14 on a slice is a constant of the code, as it is here of the closure."""
+
+    def taking(part):
+        return lambda x: x[part]
+
+    assert fingerprint(lambda x: x[1:]) != fingerprint(lambda x: x[2:])
+    keys = [fingerprint(taking(slice(start, None))) for start in (1, 2, 1)]
+    assert keys[0] == keys[2] != keys[1]
 
 
 @pytest.fixture

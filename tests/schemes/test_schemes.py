@@ -218,6 +218,12 @@ def test_schemes_are_immutable_values(Scheme):
         Scheme(0.1).dt = 1
 
 
+def test_schemes_that_divide_their_steps_differently_differ():
+    whole, divided = pmpdae.Midpoint(0.1), pmpdae.Midpoint(0.1, divisions=2)
+    assert len({whole, divided, pmpdae.Midpoint(0.1, divisions=2)}) == 2
+    assert [eval(repr(each), vars(pmpdae)) for each in (whole, divided)] == [whole, divided]
+
+
 @pytest.mark.parametrize(
     "dt, message",
     [(0, "positive"), (-1, "positive"), (np.nan, "finite"), (pd.Timedelta(hours=1), "time delta")],

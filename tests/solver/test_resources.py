@@ -1,9 +1,15 @@
 import sys
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import applys_between
+from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 import pmpdae
+from pmpdae._ops.integrate_op import Integrate
+from pmpdae._solver.inputs import _limit_tape
 from pmpdae._solver.resources import _cgroup_limits
 
 V1, V2 = "memory.limit_in_bytes", "memory.max"
@@ -39,3 +45,20 @@ def test_the_guard_heeds_a_limit_on_the_address_space(monkeypatch):
     problem, times = pmpdae.PDAE([[1.0]], u0=[1]), np.linspace(0, 1, 1000)
     with pytest.raises(MemoryError, match=r"needs 4\.0 GB .* may use [0-3]\.\d GB"):
         pmpdae.solve(problem, pmpdae.Midpoint(0.1), times, sigma=1, draws=500_000)
+
+
+def test_the_memory_of_the_machine_is_in_no_graph_and_no_key(monkeypatch):
+    k = pt.dscalar()
+    problem = pmpdae.PDAE(f=lambda t, u: -k * u, u0=[1])
+    nodes, keys = [], []
+    for size in 3e9, 7e9:
+        monkeypatch.setattr("pmpdae._solver.resources._installed_memory", lambda size=size: size)
+        _limit_tape()
+        u = pmpdae.integrate(problem, pmpdae.Radau(), [1])
+        (node,) = (x for x in applys_between([], [u]) if isinstance(x.op, Integrate))
+        nodes.append(node)
+        keys.append(numba_funcify_and_cache_key(node.op, node=node)[1])
+    monkeypatch.undo()
+    _limit_tape()
+    assert equal_computations(nodes[0].inputs, nodes[1].inputs)
+    assert keys[0] == keys[1] is not None
