@@ -83,7 +83,7 @@ def _null_space_within(M: sp.sparray, B: sp.csr_array) -> Basis:
         ) from None
 
 
-def _is_regular_on(Z: sp.sparray, B: sp.csr_array) -> bool:
+def is_regular_on(Z: sp.sparray, B: sp.csr_array) -> bool:
     return is_regular(sp.block_array([[Z, B.T], [B, None]]) if B.shape[0] else Z)
 
 
@@ -108,7 +108,7 @@ def analyse(M: sp.csr_array, B: sp.csr_array, K: sp.csr_array) -> Algebra:
     """For K = A − ∂f/∂u at a typical state."""
     equations = _null_space_within(M, B)
     E = _placing(equations) @ equations.rows
-    if equations.pivots.size and _is_regular_on(M + cancelled(E, K), B):
+    if equations.pivots.size and is_regular_on(M + cancelled(E, K), B):
         none = Basis.empty(M.shape[0])
         return Algebra(equations, none, none, none)
 
@@ -124,11 +124,11 @@ def analyse(M: sp.csr_array, B: sp.csr_array, K: sp.csr_array) -> Algebra:
     hidden = equations.within(left_null_space(coupling))
     pushing = massless.within(left_null_space(coupling.T))
     impulses = K @ _projector(pushing)
-    if _is_regular_on(M + cancelled(E, K) + impulses - E @ impulses, B):
+    if is_regular_on(M + cancelled(E, K) + impulses - E @ impulses, B):
         return Algebra(equations, massless, hidden, pushing)
     rows = ", ".join(map(str, hidden.pivots[:8]))
     scale = abs(K).sum() / abs(M).sum() if M.nnz and K.nnz else 1.0
-    if any(_is_regular_on(K + shift * scale * M, B) for shift in (0.7, 1e-3, 1e3)):
+    if any(is_regular_on(K + shift * scale * M, B) for shift in (0.7, 1e-3, 1e3)):
         raise ValueError(
             f"The algebraic equations in the rows {rows} have index 3 or more: differentiating "
             "them once does not determine their multipliers. Constrain the velocities in their "

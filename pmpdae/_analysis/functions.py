@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, chain
 
@@ -19,6 +20,7 @@ from pmpdae._analysis.bounds import courses_in
 from pmpdae._analysis.members import member_of
 from pmpdae._analysis.signals import Signals, bounds_along, find_signals
 from pmpdae._analysis.sparsity import Sparsity, sparsity
+from pmpdae._analysis.storage import require_determined, require_zero_rows, slope_pattern
 from pmpdae._analysis.switches import Switchboard, Unblendable
 from pmpdae._forms.derivatives import pushforward
 from pmpdae._forms.form import DATA, INTEGERS, MOST_SCALARS, PARAMETERS, Form
@@ -42,6 +44,7 @@ class Traced:
     g: TensorVariable | None
     triggers: list[TensorVariable]
     resets: list[TensorVariable | None]
+    storage: TensorVariable | None
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ class Code:
     algebra: Force | None
     merge: Form | None
     resets: tuple[Form | None, ...]
+    storage: Form | None
+    storage_rate: Form | None  # ∂s/∂u u', of the vector (u, u'), for the multiplier's gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +83,7 @@ class Functions:
     jacobian: Pattern
     algebra: Algebra | None
     algebra_jacobian: Pattern | None
+    storage_jacobian: Pattern | None
     g_jumps: bool
     moving_cuts: bool  # whether a cut can lie elsewhere for other values of the variables
 
@@ -89,7 +95,7 @@ class _Builder:
         self.traced, self.matrices, self.point = traced, matrices, point
         self.t, self.u, self.n = traced.t, traced.u, traced.u.type.shape[0]
         self.linear = matrices[0] @ self.u if singular else None
-        graphs = [traced.f, traced.g, self.linear, *traced.triggers, *traced.resets]
+        graphs = [traced.f, traced.g, self.linear, *traced.triggers, *traced.resets, traced.storage]
         present = [each for each in graphs if each is not None]
         self.batch = batch_shape(present, [1] * len(present))
         if not all(isinstance(size, int) for size in self.batch):
@@ -108,6 +114,7 @@ class _Builder:
         g = None if traced.g is None else board.held(self.member(traced.g))
         g_jumps = g is not None and board.jumps
         board.add_triggers([board.held(self.member(x), watched=True) for x in traced.triggers])
+        storage = None if traced.storage is None else board.guarded(self.member(traced.storage))
         families = board.clocks, board.levels, board.fields
         guards = [
             [pt.atleast_1d(x).ravel() for x in dict.fromkeys(each)]
@@ -138,6 +145,12 @@ class _Builder:
             phi, merge = consistency(algebra, pt.specify_shape(net, (self.n,)), t, u, phase, anchor)
             phi = pt.specify_shape(phi, (self.n,))
             phi_pattern = sparsity(phi, u, sample)
+        slope = None
+        if storage is not None:
+            slope = slope_pattern(storage, u, sample)
+            if algebra:
+                require_zero_rows(algebra)
+            self.require_determined(f, pattern, storage, slope, sample)
 
         moves = g is not None and t in ancestors([g])
         clocks, levels, field = (self.form(switches.margins(x) if x else None) for x in families)
@@ -159,6 +172,8 @@ class _Builder:
                 self.form(None if x is None else switches.unheld(self.member(x)))
                 for x in traced.resets
             ),
+            self.form(storage),
+            self.storage_rate_form(storage),
         )
         counts = [
             *map(switches.count, families),
@@ -180,6 +195,7 @@ class _Builder:
             pattern.pattern,
             algebra,
             phi_pattern.pattern if phi_pattern else None,
+            slope,
             g_jumps,
             moving,
         )
@@ -209,6 +225,15 @@ class _Builder:
         is_short = entries <= 2 * len(moving) + MOST_SCALARS
         return self.store.form(bounds, small=is_short and self.is_small(searched), state=path)
 
+    def storage_rate_form(self, storage: TensorVariable | None) -> Form | None:
+        if storage is None or self.matrices[2].shape[0] == 0:
+            return None
+        velocity = self.u.type()
+        motion = pt.tensor(dtype="float64", shape=(2 * self.n,))
+        halves = {self.u: motion[: self.n], velocity: motion[self.n :]}
+        rate = graph_replace(pushforward(storage, [self.u], [velocity]), halves, strict=False)
+        return self.store.form(rate, small=self.is_small(storage), state=motion)
+
     def force(self, x: TensorVariable | None, pattern: Sparsity | None) -> Force | None:
         whole = self.form(x)
         return Force(whole, self.form(pattern and pattern.near)) if whole else None
@@ -232,16 +257,37 @@ class _Builder:
             known[each.mode] = graph_replace(zeros, known, strict=False)
         return graph_replace(pieces, known, strict=False)
 
+    def stiffness(
+        self, f: TensorVariable | None, pattern: Sparsity, sample: Sample
+    ) -> sp.csr_array:
+        """A − ∂f/∂u"""
+        A = first_matrix(self.matrices[0], sample)
+        near = f if pattern.near is None else pattern.near
+        return A if f is None else A - jacobian_at(near, self.u, pattern.pattern, sample)
+
+    def require_determined(
+        self,
+        f: TensorVariable | None,
+        pattern: Sparsity,
+        storage: TensorVariable,
+        slope: Pattern,
+        sample: Sample,
+    ) -> None:
+        with suppress(Unknowable):
+            M, B = (first_matrix(x, sample) for x in self.matrices[1:])
+            C = M @ jacobian_at(storage, self.u, slope, sample)
+            if not abs(C).sum(axis=1).all():
+                require_determined(C, B, self.stiffness(f, pattern, sample))
+
     def analysed(self, f: TensorVariable | None, pattern: Sparsity, sample: Sample) -> Algebra:
         try:
-            A, M, B = (first_matrix(x, sample) for x in self.matrices)
-            near = f if pattern.near is None else pattern.near
-            J = 0 * A if f is None else jacobian_at(near, self.u, pattern.pattern, sample)
+            M, B = (first_matrix(x, sample) for x in self.matrices[1:])
+            K = self.stiffness(f, pattern, sample)
         except Unknowable as error:
             raise ValueError(
                 f"M is singular, and the equations cannot be analysed: {error}."
             ) from None
-        return analyse(M, B, A - J)
+        return analyse(M, B, K)
 
 
 def first_matrix(operator: Operator, sample: Sample) -> sp.csr_array:

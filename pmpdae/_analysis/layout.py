@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmpdae._analysis.sparsity import colouring
+from pmpdae._analysis.storage import capacity_pattern
 from pmpdae._graphs.operator import Pattern
 from pmpdae._kernels.linear.band import NARROW
 from pmpdae._kernels.linear.sparse import DIAGONAL, FULL, GENERAL, TRIDIAGONAL
@@ -76,16 +77,26 @@ def _force_sections(square: Sequence[Pattern], B: Pattern, J: Pattern | None) ->
     return [[]] * 4 if J is None else [_packed(J), _layout([*square, J], B), *colouring(J)]
 
 
+def _storage_sections(S: Pattern | None, C: Pattern) -> list[ArrayLike]:
+    return [[]] * 4 if S is None else [_packed(S), _packed(C), *colouring(S)]
+
+
 def pack_structure(
     matrices: Sequence[Pattern],
     J: Pattern,
     algebra: Pattern | None,
+    S: Pattern | None,
     directions: ArrayLike,
     index_2_states: ArrayLike,
 ) -> NDArray[np.uint32]:
-    """The sections that _kernels/contract.py lists. `algebra` is the pattern of Φ's Jacobian."""
+    """The sections that _kernels/contract.py lists.
+
+    `algebra` is the pattern of Φ's Jacobian, and S that of the storage's.
+    """
     A, M, B = matrices
+    C = M if S is None else capacity_pattern(M, S)
     sections = [*map(_packed, (A, M, B)), _layout([A, M], B), directions, index_2_states]
-    sections += _force_sections([A, M], B, J) + _force_sections([M], B, algebra)
+    sections += _force_sections([A, C], B, J) + _force_sections([M], B, algebra)
+    sections += _storage_sections(S, C)
     offsets = np.cumsum([len(sections) + 1, *map(np.size, sections)])
     return np.concatenate([offsets, *sections]).astype(np.uint32)

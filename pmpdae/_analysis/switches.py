@@ -95,6 +95,24 @@ class Switchboard:
                 new.update(zip(node.outputs, results, strict=True))
         return new.get(output, output)
 
+    def guarded(self, output: TensorVariable) -> TensorVariable:
+        """`output` with its guards noted, and its switches left as they are.
+
+        This is for the storage. Steps difference it, and a held branch would change what it holds.
+        """
+        new: dict[Variable, Variable] = {self.u: self.u}
+        always = set(walk([output], unconditional_inputs))
+        for node in toposort([output]):
+            if new.keys().isdisjoint(node.inputs):
+                continue
+            x = [new.get(each, each) for each in node.inputs]
+            if isinstance(node.op, Lookup):
+                results = self._lookup(node.op, *x, cuts=False)
+            else:
+                results = rebuild(node, self._guarded(node, x, node.outputs[0] in always))
+            new.update(zip(node.outputs, results, strict=True))
+        return new.get(output, output)
+
     def add_triggers(self, functions: Sequence[TensorVariable]) -> None:
         """Watch the signs of the events' functions. These must come last."""
         self.levels += [self._comparison(x, x > 0) for x in functions]
@@ -164,7 +182,13 @@ class Switchboard:
         return k
 
     def _lookup(
-        self, op: Lookup, knots: TensorVariable, rows: TensorVariable, x: TensorVariable
+        self,
+        op: Lookup,
+        knots: TensorVariable,
+        rows: TensorVariable,
+        x: TensorVariable,
+        *,
+        cuts: bool = True,
     ) -> list[Variable]:
         if self.reads(knots) or self.reads(rows):
             raise TypeError("A table's times and values must not depend on t or u.")
@@ -174,7 +198,7 @@ class Switchboard:
         )
         first, last = fold(knots[0] - slack), fold(knots[-1] + slack)
         k = pt.searchsorted(fold(knots[1:-1]), x, "right")
-        if op.smooth or (on_state and self.is_field(x)) or not self.reads(x):
+        if op.smooth or not cuts or (on_state and self.is_field(x)) or not self.reads(x):
             self.table_margins.append(pt.minimum(x - first, last - x))
         else:
             ends = fold(pt.concatenate([first[None], knots[1:-1], last[None]]))
@@ -186,15 +210,13 @@ class Switchboard:
             return self._blended(node, x)
         if isinstance(node.op, Lookup):
             return self._lookup(node.op, *x)
-        op, dtype = scalar_op(node), getattr(node.outputs[0].type, "dtype", "")
+        dtype = getattr(node.outputs[0].type, "dtype", "")
         reads = set().union(*map(self.reads, x)) if may_switch(node) else set()
         result = None
         if reads and any(each.dtype.startswith("float") for each in x):
             result = self._switched(node, x, self.u in reads)
         if result is None:
-            if isinstance(op, ps.TrueDiv | ps.Reciprocal | ps.Log | ps.Pow | ps.Sqrt):
-                x = self._guarded(node, x, always)
-            return rebuild(node, x)
+            return rebuild(node, self._guarded(node, x, always))
         return [result if result in self._soft else result.astype(dtype)]
 
     def _switched(
@@ -236,6 +258,8 @@ class Switchboard:
     def _guarded(self, node: Apply, x: list[TensorVariable], always: bool) -> list[TensorVariable]:
         """Note a divisor or a base. A fractional power of an overshoot below zero is that of 0."""
         op = scalar_op(node)
+        if not isinstance(op, ps.TrueDiv | ps.Reciprocal | ps.Log | ps.Pow | ps.Sqrt):
+            return x
         argument = x[1] if isinstance(op, ps.TrueDiv) else x[0]
         if self.u not in self.reads(argument):
             return x

@@ -139,6 +139,10 @@ class Routines:
     merge: int
     merge_pullback: int
     small_newton: int
+    storage: int
+    storage_state_pullback: int
+    storage_pullback: int
+    storage_rate_pullback: int  # of ∂s/∂u u', to the vector (u, u') too
 
     # The scheme's, as in `Method`.
     setup: int
@@ -154,10 +158,12 @@ ROUTINES = field_names(Routines)
 ALGEBRA_ROUTINES = len(ROUTINES)
 RESET_ROUTINES = 2 * len(ROUTINES)
 
-# `structure` starts with the offsets of these sections. A force has four, from its pattern on.
+# `structure` starts with the offsets of these sections. A force has four, from its pattern on,
+# and so has the storage.
 A_PATTERN, M_PATTERN, B_PATTERN, LAYOUT, DIRECTIONS, INDEX_2_STATES = range(6)
-F_SECTIONS, ALGEBRA_SECTIONS, SECTIONS = 6, 10, 14
+F_SECTIONS, ALGEBRA_SECTIONS, STORAGE_SECTIONS, SECTIONS = 6, 10, 14, 18
 JACOBIAN_PATTERN, JACOBIAN_LAYOUT, COLOUR_STARTS, COLOURED_ROWS = range(4)
+CAPACITY_PATTERN = JACOBIAN_LAYOUT  # the storage has this in place of a layout
 
 # The values in the section DIRECTIONS.
 FALLING, EITHER_WAY, RISING = range(3)

@@ -6,7 +6,7 @@ Kernels count time from t0, so that a late origin costs no digits.
 from pmpdae._kernels.contract import Routines
 from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.saddle import MASS_ALONE, Matrices, Saddle, factor_saddle, new_saddle
-from pmpdae._kernels.linear.sparse import multiply
+from pmpdae._kernels.linear.sparse import Sparse, multiply
 from pmpdae._kernels.linear.vectors import clear
 from pmpdae._kernels.linking import (
     Indices,
@@ -49,6 +49,12 @@ class Colouring:
 
 
 @struct
+class Storage:
+    S: Sparse  # ∂s/∂u, at the state where it was last found
+    colouring: Colouring
+
+
+@struct
 class Problem:
     n: int
     m: int
@@ -56,13 +62,14 @@ class Problem:
     routines: Routines
     captured: Captured
     colouring: Colouring
+    storage: Storage  # missing without one
     t0: float
     time_rate: float  # 1, or 0 to hold the forcing at t0
     typical_step: float
-    f_uses_state: bool
+    is_nonlinear: bool  # whether f uses the state, or there is storage
     f_is_local: bool  # whether the pattern J holds all of its Jacobian
     index: int  # of the algebraic equations, or 0 without any
-    is_plain: bool  # M is the identity, and there is no B
+    is_plain: bool  # M is the identity, and there is no B and no storage
     mass: Saddle  # the factors of M on ker B, made on first use
 
 
@@ -88,15 +95,21 @@ def evaluate(problem: Problem, cell: int, t: float, u: Vector, out: Vector) -> N
 
 
 @inline_kernel
-def pull(problem: Problem, cell: int, t: float, u: Vector, y: Vector, u_bar: Vector) -> float:
-    """Run a pullback, if there is one, and return the gradient of t."""
+def pull_whole(problem: Problem, cell: int, t: float, x: Vector, y: Vector, x_bar: Vector) -> float:
+    """For a function whose vector x is no state."""
     if not cell:
         return 0.0
     captured = problem.captured
     captured.t_bar = 0.0
     time = problem.t0 + problem.time_rate * t
-    _pullback(cell, time, u[: problem.n], captured, y, u_bar[: problem.n])
+    _pullback(cell, time, x, captured, y, x_bar)
     return problem.time_rate * captured.t_bar
+
+
+@inline_kernel
+def pull(problem: Problem, cell: int, t: float, u: Vector, y: Vector, u_bar: Vector) -> float:
+    """Run a pullback, if there is one, and return the gradient of t."""
+    return pull_whole(problem, cell, t, u[: problem.n], y, u_bar[: problem.n])
 
 
 @inline_kernel
@@ -165,17 +178,25 @@ def slope_pullback(problem: Problem, t: float, y: Vector) -> float:
 
 
 @kernel
-def _coloured_jacobian(problem: Problem, t: float, u: Vector, values: Vector) -> None:
-    colouring = problem.colouring
+def coloured_jacobian(
+    problem: Problem,
+    cell: int,
+    colouring: Colouring,
+    pattern: Sparse,
+    t: float,
+    u: Vector,
+    values: Vector,
+) -> None:
+    """Of the function whose pullback to the state is in `cell`."""
     seed = colouring.seed
     product = colouring.product
-    indptr = problem.matrices.J.indptr
-    indices = problem.matrices.J.indices
+    indptr = pattern.indptr
+    indices = pattern.indices
     for colour in range(colouring.starts.size - 1):
         rows = colouring.rows[colouring.starts[colour] : colouring.starts[colour + 1]]
         for i in rows:
             seed[i] = 1.0
-        pull(problem, problem.routines.f_near_pullback, t, u, seed, product)
+        pull(problem, cell, t, u, seed, product)
         for i in rows:
             seed[i] = 0.0
             for k in range(indptr[i], indptr[i + 1]):
@@ -187,8 +208,9 @@ def jacobian(problem: Problem, t: float, u: Vector, values: Vector) -> None:
     """∂f/∂u on the pattern J, exactly. If f does not use the state, `values` are left alone."""
     if problem.routines.f_jacobian:
         evaluate(problem, problem.routines.f_jacobian, t, u, values)
-    elif problem.f_uses_state:
-        _coloured_jacobian(problem, t, u, values)
+    elif problem.routines.f_near_pullback:
+        cell = problem.routines.f_near_pullback
+        coloured_jacobian(problem, cell, problem.colouring, problem.matrices.J, t, u, values)
 
 
 @allocating_kernel

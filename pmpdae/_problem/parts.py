@@ -68,6 +68,10 @@ class Parts:
         return self.functions.algebra.index if self.functions.algebra else 0
 
     @property
+    def has_storage(self) -> bool:
+        return self.functions.code.storage is not None
+
+    @property
     def has_events(self) -> bool:
         return bool(self.functions.code.resets)
 

@@ -61,6 +61,10 @@ class PDAE:
         The shapes Φ of the solver's noise, so that a step takes Φ xi for r variables xi. A number
         r takes the r slowest modes on ker B, and σ then does not depend on the mesh. By default
         each state has its own noise.
+    storage : callable u → (n,), optional
+        What the state stores, such as a water content or an enthalpy, written as `f` is. The system
+        is then M s(u)' + A u + Bᵀλ = f, for `Radau` or `ImplicitEuler`. s must be continuous, and
+        may be flat, as in saturated soil.
 
     Attributes
     ----------
@@ -82,6 +86,7 @@ class PDAE:
         project_u0: bool = False,
         events: Sequence[Event] = (),
         noise: Noise = None,
+        storage: Callable[..., Numbers] | None = None,
     ) -> None:
         if is_symbolic(t0) or np.ndim(t0):
             raise TypeError(f"t0 must be a plain number, but is {t0!r}.")
@@ -108,7 +113,7 @@ class PDAE:
         target = _result("g(t)", target, at_start, m, "row of B")
         timetable = schedule(events, n, self.t0)
         values = [start, *(each._values for each in matrices), *(x[..., 0] for x in timetable)]
-        traced = _traced(at_start, f, target, events, values)
+        traced = _traced(at_start, f, target, events, storage, values)
         singular = checks.has_singular_mass(*matrices[1:])
         # Away from u0, whose guesses may be zeros at which the equations degenerate.
         shift = 1e-3 * np.random.default_rng(0).uniform(0.5, 1, n) * singular
@@ -119,6 +124,7 @@ class PDAE:
             [each._pattern for each in matrices],
             functions.jacobian,
             functions.algebra_jacobian,
+            functions.storage_jacobian,
             directions,
             algebra.index_2_states if algebra else [],
         )
@@ -149,6 +155,7 @@ def _traced(
     f: object,
     g: TensorVariable,
     events: Sequence[Event],
+    storage: object,
     values: Sequence[TensorVariable],
 ) -> Traced:
     """The problem's functions as graphs of t and u, which are the keys of `at_start`.
@@ -157,15 +164,17 @@ def _traced(
     """
     t, u = at_start
 
-    def of_states(name: str, function: object) -> TensorVariable | None:
+    def of_states(name: str, function: object, *arguments: TensorVariable) -> TensorVariable | None:
         if function is None:
             return None
-        x = trace(name, function, t, u)
-        return _result(f"{name}(t, u)", x, at_start, u.type.shape[0], "state")
+        x = trace(name, function, *arguments)
+        call = f"{name}({', '.join(map(str, arguments))})"
+        return _result(call, x, at_start, u.type.shape[0], "state")
 
-    force = of_states("f", f)
-    resets = [of_states("to", each.to) for each in events]
-    others = [each for each in (force, g, *resets, *values) if each is not None]
+    force = of_states("f", f, t, u)
+    resets = [of_states("to", each.to, t, u) for each in events]
+    stored = of_states("storage", storage, u)
+    others = [each for each in (force, g, stored, *resets, *values) if each is not None]
 
     def trigger(when: object) -> TensorVariable:
         x = trace("when", when, t, u)
@@ -175,7 +184,7 @@ def _traced(
 
     target = None if is_fixed(g) and not current_value(g).any() else g
     triggers = [trigger(each.when) for each in events if each.when]
-    return Traced(t, u, force, target, triggers, resets)
+    return Traced(t, u, force, target, triggers, resets, stored)
 
 
 def _typical_state(u0: TensorVariable) -> Vector:

@@ -49,6 +49,7 @@ class Scheme:
 
     order: ClassVar[int]
     method: ClassVar[Method]
+    storage_method: ClassVar[Method | None] = None  # for a problem with storage, if it takes one
 
     def __post_init__(self) -> None:
         given = [name for name in ("dt", "grid", "rtol") if getattr(self, name) is not None]

@@ -40,6 +40,7 @@ from pmpdae._kernels.linking import (
 from pmpdae._kernels.method import Traits
 from pmpdae._kernels.nonlinear.stages import Stages
 from pmpdae._kernels.problem import jacobian
+from pmpdae._kernels.storage import linearisation, linearisation_size
 
 C = np.array([4 - 6**0.5, 4 + 6**0.5, 10]) / 10
 # W differentiates the cubic that vanishes at 0, from its values at C to its slopes there.
@@ -96,7 +97,7 @@ _blank_decoupled = blank(Decoupled)
 @allocating_kernel
 def _make_saddles(decoupled: Decoupled, traits: Traits) -> None:
     matrices = decoupled.stages.problem.matrices
-    decoupled.jacobians = zero_rows(1, matrices.J.indices.size)
+    decoupled.jacobians = zero_rows(1, linearisation_size(matrices))
     decoupled.real = new_saddle(matrices, 1, WITH_JACOBIAN)
     decoupled.pair = new_saddle(matrices, PAIR, WITH_JACOBIAN)
     if decoupled.real.factors.method == BORDERED:
@@ -104,7 +105,7 @@ def _make_saddles(decoupled: Decoupled, traits: Traits) -> None:
     elif decoupled.real.factors.method == SPARSE:
         decoupled.is_sparse = traits.keeps_factors = True
         decoupled.slow_rate = SPARSE_SLOW_RATE
-        if decoupled.stages.problem.f_uses_state:
+        if decoupled.stages.problem.is_nonlinear:
             traits.record_rows += 1
 
 
@@ -117,7 +118,7 @@ def new_decoupled(stages: Stages, traits: Traits) -> Decoupled:
     decoupled.stages = stages
     decoupled.slow_rate = SLOW_RATE
     traits.record_rows = 3
-    if size <= LIMIT:
+    if size <= LIMIT and not stages.problem.matrices.has_storage:
         traits.record_rows += 3 * size  # for the inverses
         decoupled.jacobians = zero_rows(3, n * n)
         decoupled.dense = zero_rows(ROWS, size * size)
@@ -141,7 +142,7 @@ def _recall(decoupled: Decoupled, jacobian_number: int) -> bool:
 def factors_serve(decoupled: Decoupled) -> bool:
     """Whether there are factors for the present step, with a Jacobian that still converges."""
     stages = decoupled.stages
-    if stages.problem.f_uses_state and decoupled.rate > decoupled.slow_rate:
+    if stages.problem.is_nonlinear and decoupled.rate > decoupled.slow_rate:
         return False
     if decoupled.tau == stages.h and decoupled.version == stages.problem.matrices.version:
         return True
@@ -185,9 +186,9 @@ def factorise(decoupled: Decoupled, u: Vector) -> bool:
     stages = decoupled.stages
     problem = stages.problem
     J = decoupled.jacobians
-    jacobian(problem, stages.times[1], u, J[0])
+    linearisation(problem, stages.times[1], u, J[0])
     if decoupled.is_sparse:
-        decoupled.jacobian_number += problem.f_uses_state
+        decoupled.jacobian_number += problem.is_nonlinear
         return _factorise_sparse(decoupled)
     shifts = on_stack(5)
     is_regular = True

@@ -2,7 +2,7 @@
 
 Its equations are those of `Stages`, with h = τ, start = U + e and w the inverse of the tableau.
 The last stage ends the step. radau_iteration.py solves for them, by the corrections of
-radau_corrections.py, with the factors of collocation.py.
+radau_corrections.py, with the factors of collocation.py. radau_storage.py has what storage adds.
 """
 
 import math
@@ -22,7 +22,7 @@ from pmpdae._kernels.linking import (
     kernel,
 )
 from pmpdae._kernels.method import Method, Timing, Tolerance, Traits, credit_time, error_norm
-from pmpdae._kernels.nonlinear.stages import Stages, new_stages, stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, new_stages, stages_pullback, store_stages
 from pmpdae._kernels.problem import Problem, net_force, target, target_pullback
 from pmpdae._kernels.status import NO_ROOT, OK
 from pmpdae._schemes.base import AdaptiveScheme
@@ -36,6 +36,7 @@ from pmpdae._schemes.radau_corrections import (
     solve_real,
 )
 from pmpdae._schemes.radau_iteration import RadauState, solve_adjoint_stages, solve_stages
+from pmpdae._schemes.radau_storage import storage_error_norm
 
 ERROR = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 
@@ -93,16 +94,32 @@ def _pose(stages: Stages, t: float, tau: float, U: Vector, e: Vector) -> None:
 
 
 @kernel
+def _combine_stored(radau: RadauState, record: Matrix) -> None:
+    """As the estimate combines the increments of the states, but those of what they store."""
+    stages = radau.stages
+    store_stages(stages, flat(record[:3]))
+    clear(radau.combined)
+    for i in range(3):
+        stored = stages.stored[i * record.shape[1] :]
+        for k in range(radau.problem.n):
+            radau.combined[k] += ERROR[i] * (stored[k] - stages.stored_start[k])
+
+
+@kernel
 def _estimate_error(
-    radau: RadauState, tolerance: Tolerance, t: float, tau: float, U: Vector, V: Vector
+    radau: RadauState, tolerance: Tolerance, t: float, tau: float, U: Vector, record: Matrix
 ) -> float:
     """The distance to a solution of order 3, damped as the step damps a stiff mode."""
     n = U.size
+    V = record[2, :n]
+    has_storage = radau.problem.matrices.has_storage
     Z = radau.increments
     error = radau.error
     for k in range(n):
         radau.combined[k] = ERROR[0] * Z[0, k] + ERROR[1] * Z[1, k] + ERROR[2] * Z[2, k]
         radau.moved[k] = U[k]
+    if has_storage:
+        _combine_stored(radau, record)
 
     # A very stiff mode needs a second pass, in the first step and after a rejected one. But a
     # ladder starts with a long step, where that would hide a fast mode that grows or oscillates.
@@ -115,6 +132,8 @@ def _estimate_error(
             error[k] = tau * error[k] if k < n else 0.0
         multiply(1.0, radau.problem.matrices.M, radau.combined, error)
         solve_real(radau.decoupled, error)
+        if has_storage:
+            return storage_error_norm(radau.decoupled, tolerance, error, U, V)
         size = error_norm(tolerance, error, U, V)
         if size < 1 or follows_accepted_step or enters_ladder:
             break
@@ -154,7 +173,7 @@ def step(
         return NO_ROOT, math.inf
 
     _finish(radau, record, V)
-    error = _estimate_error(radau, tolerance, t, tau, U, V) if tolerance.is_adaptive else 0.0
+    error = _estimate_error(radau, tolerance, t, tau, U, record) if tolerance.is_adaptive else 0.0
     note_factors(radau.decoupled, record)
     radau.has_previous = True
     radau.previous_t = t
@@ -201,3 +220,4 @@ class Radau(AdaptiveScheme):
 
     order = 5
     method = Method(setup, reset, prepare, step, pullback, implicit=True, algebraic=True)
+    storage_method = method

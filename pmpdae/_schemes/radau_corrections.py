@@ -25,6 +25,13 @@ from pmpdae._schemes.collocation import T_INVERSE, Decoupled, T, W
 
 
 @inline_kernel
+def code_size(decoupled: Decoupled) -> int:
+    """What chooses among the kernels below: the number of unknowns if the factors are dense."""
+    problem = decoupled.stages.problem
+    return problem.n + problem.m if decoupled.dense.size else LIMIT + 1
+
+
+@inline_kernel
 def solve_real(decoupled: Decoupled, x: Vector) -> None:
     if decoupled.dense.size:
         solve_shifted(x.size, decoupled.dense, x, False)
@@ -51,7 +58,7 @@ def _change_basis(size: int, R: Vector, inverse: bool, transposed: bool) -> None
 
 @sized_kernel(LIMIT)
 def _solve_decoupled(size: int, decoupled: Decoupled, R: Vector, transposed: bool) -> None:
-    size = FIXED or size
+    size = FIXED or R.size // 3
     _change_basis(size, R, not transposed, transposed)
     if FIXED:
         solve_shifted(size, decoupled.dense, R, transposed)

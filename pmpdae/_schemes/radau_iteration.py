@@ -33,9 +33,11 @@ from pmpdae._schemes.collocation import (
 )
 from pmpdae._schemes.radau_corrections import (
     adjoint_correction,
+    code_size,
     correction,
     solve_linear,
 )
+from pmpdae._schemes.radau_storage import balance
 
 FARTHEST_GUESS = 10.0  # steps, past which the last polynomial is a worse guess than a constant
 
@@ -136,7 +138,7 @@ def _apply_correction(
 def _iterate(radau: RadauState, tolerance: Tolerance, U: Vector, X: Vector) -> bool:
     """The simplified Newton iteration. It leaves its last correction in `stages.residual`."""
     R = radau.stages.residual
-    size = radau.error.size
+    size = code_size(radau.decoupled)
     if tolerance.is_adaptive:
         goal = max(ROUNDING / tolerance.rtol, min(LOOSEST_GOAL, math.sqrt(tolerance.rtol)))
         stall = LOOSEST_GOAL
@@ -190,7 +192,7 @@ def solve_stages(
     """With the old factors, then with new ones, and then by the full Newton method."""
     decoupled = radau.decoupled
     X = flat(record[:3])
-    if decoupled.is_sparse and not radau.problem.f_uses_state:
+    if decoupled.is_sparse and not radau.problem.is_nonlinear:
         is_regular = factors_serve(decoupled) or factorise(decoupled, U)
         return is_regular and solve_linear(decoupled, U, X)
     solved = False
@@ -201,10 +203,13 @@ def solve_stages(
         _guess(U.size, radau, t, tau, U, X)
         middle = record[1] if radau.has_previous else U
         solved = factorise(decoupled, middle) and _iterate(radau, tolerance, U, X)
-    if solved and not _is_suspect(radau.stages, tolerance, U, X):
+    has_storage = radau.problem.matrices.has_storage
+    is_trusted = solved and not _is_suspect(radau.stages, tolerance, U, X)
+    if is_trusted and (not has_storage or balance(decoupled, X)):
         return True
 
-    if not solved and tolerance.is_adaptive and radau.problem.f_is_local:
+    # However short a step is, a storage's slope may jump within it.
+    if not solved and tolerance.is_adaptive and radau.problem.f_is_local and not has_storage:
         return False  # a shorter step is the cheaper remedy
     if newton(radau.stages, U, X) != OK:
         return False
@@ -239,12 +244,13 @@ def _iterate_adjoint(radau: RadauState, tolerance: Tolerance, X: Vector) -> bool
     """Solve with the true Jacobians of the stages, by iterating with the decoupled factors."""
     problem = radau.problem
     R = radau.stages.residual
+    size = code_size(radau.decoupled)
     goal = max(ADJOINT_GOAL * tolerance.rtol, GRID_GOAL)
     clear(radau.Y)
     previous = 0.0
     for iteration in range(MOST_ITERATIONS):
         is_first = iteration == 0
-        adjoint_correction(radau.error.size, radau.decoupled, X, radau.Y, radau.load, is_first, R)
+        adjoint_correction(size, radau.decoupled, X, radau.Y, radau.load, is_first, R)
         change = _apply_adjoint_correction(problem.n, X, radau.Y, R)
         rate = 0.0 if is_first else change / previous
         has_converged = not is_first and max(rate, LEAST_RATE) * change < goal
@@ -263,8 +269,8 @@ def solve_adjoint_stages(radau: RadauState, tolerance: Tolerance, record: Matrix
     decoupled = radau.decoupled
     X = flat(record[:3])
     has_factors = linearise_stages(decoupled, record)
-    if has_factors and not radau.problem.f_uses_state:  # they hold the stages' own matrix
-        adjoint_correction(radau.error.size, decoupled, X, radau.Y, radau.load, True, radau.Y)
+    if has_factors and not radau.problem.is_nonlinear:  # they hold the stages' own matrix
+        adjoint_correction(code_size(decoupled), decoupled, X, radau.Y, radau.load, True, radau.Y)
         return True
     if has_factors and _iterate_adjoint(radau, tolerance, X):
         return True

@@ -42,6 +42,7 @@ from pmpdae._kernels.problem import (
     target_pullback,
 )
 from pmpdae._kernels.status import NO_ROOT, OK, SINGULAR_STEP
+from pmpdae._schemes import storing_euler
 from pmpdae._schemes.base import Scheme
 
 # The power method that looks for a growing mode. The first iterates are still the probe's. Among
@@ -133,7 +134,7 @@ def _has_growing_mode(own: Theta) -> bool:
 @kernel
 def _prepare(own: Theta, h: float, explicit: bool) -> int:
     """With f, the equations may well be regular and stable where M + h A is not."""
-    leans_on_f = own.problem.f_uses_state and not explicit
+    leans_on_f = own.problem.is_nonlinear and not explicit
     if not factor_saddle(own.saddle, 1.0, h):
         own.may_grow = True
         return OK if leans_on_f and own.problem.index else SINGULAR_STEP
@@ -204,7 +205,7 @@ def theta_method(theta: float, *, explicit: bool = False) -> Method:
             assign(theta, load[n:], load[n:])
             multiply(1.0 - theta, matrices.B, U, load[n:])
 
-        if explicit or not problem.f_uses_state:
+        if explicit or not problem.is_nonlinear:
             force(problem, time, U, W)
             add(own.saddle.beta, W[:n], load)
             assign(1.0, load, W)
@@ -239,7 +240,7 @@ def theta_method(theta: float, *, explicit: bool = False) -> Method:
         y = own.y  # the cotangent of the system's right side
         assign(1.0 / theta, bar, load)
         clear(load[n:])
-        if explicit or not problem.f_uses_state:
+        if explicit or not problem.is_nonlinear:
             assign(1.0, load, y)
             solve(own.saddle.factors, y, True)
         elif own.may_grow or not sweep(own.backward, time, load, W, y):
@@ -280,6 +281,7 @@ class ImplicitEuler(Scheme):
 
     order = 1
     method = theta_method(1.0)
+    storage_method = storing_euler.METHOD
 
 
 class SemiImplicitEuler(Scheme):

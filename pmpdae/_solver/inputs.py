@@ -43,6 +43,11 @@ def program_of(problem: PDAE, scheme: Scheme, goal: int = c.TO_TIMES) -> Program
 def require_suited(problem: PDAE, scheme: Scheme) -> None:
     parts = parts_of(problem)
     require_scheme(scheme)
+    if parts.has_storage and scheme.storage_method is None:
+        raise ValueError(
+            f"The problem has storage, which {type(scheme).__name__} cannot take. Use Radau or "
+            "ImplicitEuler."
+        )
     if parts.index and not scheme.method.algebraic:
         raise ValueError(
             f"M is singular on ker B, so some equations are algebraic, and {type(scheme).__name__} "
@@ -64,7 +69,7 @@ def grid_of(problem: PDAE, scheme: Scheme, times: Times) -> Grid:
 def interpolates(parts: Parts, scheme: Scheme) -> bool:
     """Whether readings between the nodes are interpolated, or else stepped to."""
     rough = parts.has_events or parts.functions.moving_cuts or parts.functions.g_jumps
-    return scheme.method.interpolates and not (rough or parts.index)
+    return scheme.method.interpolates and not (rough or parts.index or parts.has_storage)
 
 
 def _require_defined(parts: Parts, points: TensorVariable) -> None:

@@ -11,6 +11,7 @@ from pmpdae._forms import source
 from pmpdae._forms.form import DATA, MODES, PARAMETERS, STATE, TIME, Form
 from pmpdae._kernels.contract import ROUTINES, TO_MULTIPLIERS, TO_TIMES
 from pmpdae._kernels.linking import Integers, Kernel
+from pmpdae._kernels.method import Method
 from pmpdae._kernels.nonlinear.small import MOST_STATES, small_newton
 from pmpdae._kernels.problem import FEW_STATES
 from pmpdae._schemes.base import AdaptiveScheme, Scheme
@@ -30,6 +31,12 @@ class Program:
     m: int
     moving_cuts: bool
     goal: int = TO_TIMES
+
+    @property
+    def method(self) -> Method:
+        method = self.scheme.storage_method if self.code.storage else self.scheme.method
+        assert method is not None
+        return method
 
     @property
     def width(self) -> int:
@@ -97,21 +104,32 @@ class _Selection:
         """What the problem and the equations of a consistent state both call."""
         program = self.program
         code = program.code
-        uses_slope = program.scheme.method.uses_slope or program.goal == TO_MULTIPLIERS
+        uses_slope = program.method.uses_slope or program.goal == TO_MULTIPLIERS
         named = self.pair("g", code.g)
         named |= self.pair("slope", code.slope, pulls_back=uses_slope or code.merge is not None)
         return named | self.pair("guards", code.guards, pulls_back=False)
 
+    def storage(self) -> Named:
+        code = self.program.code
+        if code.storage is None:
+            return {}
+        named = self.pair("storage", code.storage)
+        named["storage_state_pullback"] = source.state_pullback_kernel(code.storage)
+        if code.storage_rate and self.is_backward and self.program.goal == TO_MULTIPLIERS:
+            reached = code.storage_rate.reads & {*self.wrt, STATE}
+            named["storage_rate_pullback"] = source.pullback_kernel(code.storage_rate, reached)
+        return named
+
     def of_problem(self) -> Named:
         program = self.program
         code = program.code
-        method = program.scheme.method
-        # The multiplier is explicit in f, whatever the scheme.
-        implicit = method.implicit and program.goal != TO_MULTIPLIERS
+        method = program.method
+        # The multiplier is explicit in f, whatever the scheme, unless a storage's slope vanishes.
+        implicit = method.implicit and (program.goal != TO_MULTIPLIERS or code.storage is not None)
         named = self.force(code.f, implicit=implicit, reaches_modes=code.field is not None)
         if named.get("f_jacobian") and program.n <= MOST_STATES:
             named["small_newton"] = small_newton(program.n, program.m)
-        named |= self.shared()
+        named |= self.shared() | self.storage()
         named |= self.pair("clocks", code.clocks, pulls_back=self.moves_nodes)
         named |= self.pair("levels", code.levels, STATE)
         is_adaptive = issubclass(program.scheme, AdaptiveScheme)

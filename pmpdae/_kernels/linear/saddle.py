@@ -5,6 +5,7 @@
 
 Vectors of length n + m hold (x, μ) or (r, s). Several such stages may be coupled, by a matrix in
 place of the number α. A complex α is a pair of stages: the real parts, and the imaginary ones.
+With storage, a system that has J has the capacity M ∂s/∂u of each stage in place of M.
 """
 
 import math
@@ -47,6 +48,8 @@ class Matrices:
     M: Sparse
     B: Sparse
     J: Sparse  # the pattern of ∂f/∂u
+    C: Sparse  # the capacity, at the state where it was last found; without storage, M itself
+    has_storage: bool
     layout: Indices
     layout_with_jacobian: Indices
     version: int  # it counts the changes of the values, from one member of a batch to the next
@@ -74,7 +77,8 @@ _blank_saddle = blank(Saddle)
 @allocating_kernel
 def _new_triplets(matrices: Matrices, stages: int, terms: int, is_complex: bool) -> Triplets:
     """Row by row of stages, the entries of each M, then of B, Bᵀ, A and J: as `_fill` has them."""
-    A, M, B, J = matrices.A, matrices.M, matrices.B, matrices.J
+    A, B, J = matrices.A, matrices.B, matrices.J
+    M = matrices.C if terms == WITH_JACOBIAN else matrices.M
     n = matrices.n
     size = n + matrices.m
     count = stages * M.indices.size + 2 * B.indices.size
@@ -129,19 +133,29 @@ def new_saddle(matrices: Matrices, stages: int, terms: int) -> Saddle:
 
 
 @inline_kernel
+def _put_mass(saddle: Saddle, alpha: float, J: Matrix, stage: int, values: Vector) -> int:
+    """Returns the number of its entries."""
+    matrices = saddle.matrices
+    M = matrices.M.values
+    if matrices.has_storage and saddle.terms == WITH_JACOBIAN:
+        M = J[min(stage, len(J) - 1), matrices.J.indices.size :]
+    assign(alpha, M, values)
+    return M.size
+
+
+@inline_kernel
 def _fill(saddle: Saddle, alpha: Vector, beta: float, J: Matrix) -> None:
     matrices, Z = saddle.matrices, saddle.factors.Z
-    A, M, B = matrices.A.values, matrices.M.values, matrices.B.values
+    A, B = matrices.A.values, matrices.B.values
     values = Z.values
     stages = saddle.stages
     if Z.is_complex:  # the coupling [a, −b; b, a] is a + ib
-        assign(alpha[PAIR], M, Z.imaginary)
+        _put_mass(saddle, alpha[PAIR], J, 0, Z.imaginary)
         stages = 1
     k = 0
     for i in range(stages):
         for j in range(stages):
-            assign(alpha[i * stages + j], M, values[k:])
-            k += M.size
+            k += _put_mass(saddle, alpha[i * stages + j], J, j, values[k:])
         for j in range(B.size):
             values[k + j] = values[k + B.size + j] = B[j]
         k += 2 * B.size
@@ -149,8 +163,8 @@ def _fill(saddle: Saddle, alpha: Vector, beta: float, J: Matrix) -> None:
             assign(beta, A, values[k:])
             k += A.size
         if saddle.terms == WITH_JACOBIAN:
-            assign(-beta, J[min(i, len(J) - 1)], values[k:])
-            k += J.shape[1]
+            assign(-beta, J[min(i, len(J) - 1), : matrices.J.indices.size], values[k:])
+            k += matrices.J.indices.size
 
 
 @inline_kernel
@@ -164,7 +178,7 @@ def _has_scales(saddle: Saddle, beta: float) -> bool:
 
 @kernel
 def factor_stages(saddle: Saddle, alpha: Vector, beta: float, J: Matrix, tested: bool) -> bool:
-    """`alpha` has the coupling of the stages, by rows, and J one Jacobian for each or for all.
+    """`alpha` has the coupling of the stages, by rows, and J a `linearisation` for each or all.
 
     Unless `tested`, the factors are for an iteration that corrects its own errors. Those of a
     `PAIR` always are.

@@ -135,6 +135,15 @@ def row_sum(S: Sparse, i: int) -> float:
 
 
 @kernel
+def diagonal_entry(S: Sparse, values: Vector, i: int) -> float:
+    """That of row i, with `values` on the pattern of S."""
+    for k in range(S.indptr[i], S.indptr[i + 1]):
+        if S.indices[k] == i:
+            return values[k]
+    return 0.0
+
+
+@kernel
 def add_magnitudes(a: float, S: Sparse, values: Vector, x: Vector, y: Vector) -> None:
     """y += a |S| |x|, with `values` on the pattern of S: the size of a product's terms."""
     indptr, indices = S.indptr, S.indices

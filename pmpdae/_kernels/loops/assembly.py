@@ -22,7 +22,7 @@ from pmpdae._kernels.loops.troughs import has_troughs
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.guards import new_guards
 from pmpdae._kernels.nonlinear.stages import Stages, new_stages
-from pmpdae._kernels.problem import Captured, Colouring, Problem
+from pmpdae._kernels.problem import Captured, Colouring, Problem, Storage
 
 # A new tape has room for a fixed grid, or for so many steps besides one to each reading.
 LIKELY_STEPS = 48
@@ -64,6 +64,27 @@ def _new_captured(given: Batch, settings: Settings) -> Captured:
 
 
 @allocating_kernel
+def _new_colouring(structure: Indices, first: int, n: int) -> Colouring:
+    """Of the function whose sections start at `first`."""
+    starts = _section(structure, first + c.COLOUR_STARTS)
+    rows = _section(structure, first + c.COLOURED_ROWS)
+    return Colouring(starts, rows, zeros(n), zeros(n))
+
+
+@allocating_kernel
+def _add_storage(problem: Problem, structure: Indices) -> None:
+    S = unpack_sparse(_section(structure, c.STORAGE_SECTIONS + c.JACOBIAN_PATTERN))
+    C = unpack_sparse(_section(structure, c.STORAGE_SECTIONS + c.CAPACITY_PATTERN))
+    S.values = zeros(S.indices.size)
+    C.values = zeros(C.indices.size)
+    problem.storage = Storage(S, _new_colouring(structure, c.STORAGE_SECTIONS, problem.n))
+    problem.matrices.C = C
+    problem.matrices.has_storage = True
+    problem.is_nonlinear = True
+    problem.is_plain = False
+
+
+@allocating_kernel
 def _new_problem(
     table: Integers,
     settings: Settings,
@@ -85,20 +106,28 @@ def _new_problem(
     J = unpack_sparse(_section(structure, force + c.JACOBIAN_PATTERN))
     layout = _section(structure, c.LAYOUT)
     jacobian_layout = _section(structure, force + c.JACOBIAN_LAYOUT)
-    problem.matrices = Matrices(n, m, A, M, B, J, layout, jacobian_layout, 0)
+    problem.matrices = Matrices(n, m, A, M, B, J, M, False, layout, jacobian_layout, 0)
     if problem.routines.f_near_pullback:
-        starts = _section(structure, force + c.COLOUR_STARTS)
-        rows = _section(structure, force + c.COLOURED_ROWS)
-        problem.colouring = Colouring(starts, rows, zeros(n), zeros(n))
+        problem.colouring = _new_colouring(structure, force, n)
 
     problem.t0 = settings.t0
     problem.time_rate = 0.0 if settings.goal == c.TO_REST else 1.0
     problem.typical_step = settings.typical_step
-    problem.f_uses_state = settings.f_uses_state
+    problem.is_nonlinear = settings.f_uses_state
     problem.f_is_local = settings.f_is_local
     problem.index = settings.index
     problem.is_plain = settings.identity_mass and m == 0
+    if problem.routines.storage:
+        _add_storage(problem, structure)
     return problem
+
+
+@allocating_kernel
+def _consistency_stage(problem: Problem) -> Stages:
+    stages = new_stages(problem, 1, False)
+    stages.weights[0] = 1.0
+    stages.h = 1.0
+    return stages
 
 
 @allocating_kernel
@@ -115,11 +144,8 @@ def _new_algebra(run: Run, table: Integers) -> Stages:
         matrices.M,
         matrices.B,
     )
-    problem.f_uses_state = True
-    algebra = new_stages(problem, 1, False)
-    algebra.weights[0] = 1.0
-    algebra.h = 1.0
-    return algebra
+    problem.is_nonlinear = True
+    return _consistency_stage(problem)
 
 
 @allocating_kernel
@@ -204,6 +230,8 @@ def assemble(table: Integers, given: Batch, members: int) -> Run:
         run.output.typical_g = zeros(problem.m)
     if problem.index:
         run.constraints.algebra = _new_algebra(run, table)
+    if problem.matrices.has_storage:
+        run.constraints.instant = _consistency_stage(problem)
     if problem.routines.guards:
         run.domain = _new_domain(problem)
 

@@ -92,6 +92,6 @@ def move_on_grid(grid: Grid, step: Step, V: Vector) -> None:
 @inline_kernel
 def has_blown_up(grid: Grid) -> bool:
     is_runaway = grid.surges >= SURGES and grid.growth > SURGING_GROWTH
-    if is_runaway and grid.problem.f_uses_state and grid.settings.control == EVEN:
+    if is_runaway and grid.problem.is_nonlinear and grid.settings.control == EVEN:
         return True
     return not grid.size < HUGE

@@ -81,9 +81,15 @@ def _copy_state(run: Run, kind: int) -> int:
     return place
 
 
+@inline_kernel
+def may_have_algebra(run: Run) -> bool:
+    """A storage's slope may vanish."""
+    return run.problem.index > 0 or run.problem.matrices.has_storage
+
+
 @kernel
 def project_state(run: Run) -> int:
-    if not (run.problem.m or run.problem.index):
+    if not (run.problem.m or may_have_algebra(run)):
         return OK
     _copy_state(run, PROJECTED)
     return make_consistent(run.constraints, run.step.t, run.tape.states[run.tape.row])
@@ -257,7 +263,7 @@ def _follow(run: Run, row: int) -> int:
 @inline_kernel
 def constraints_may_jump(run: Run) -> bool:
     """At a switch, and the state with them."""
-    return run.settings.g_jumps or run.problem.index > 0
+    return run.settings.g_jumps or may_have_algebra(run)
 
 
 @kernel

@@ -22,6 +22,7 @@ from pmpdae._kernels.nonlinear.stages import linearise, stages_pullback
 from pmpdae._kernels.problem import Problem, jacobian, net_force, target_pullback
 from pmpdae._kernels.steady.root import Root, flow_ends_at_root, new_root
 from pmpdae._kernels.steady.spectrum import least_stable_mode
+from pmpdae._kernels.storage import update_capacity
 
 # What `seek_rest` finds.
 MOVING, AT_REST, AT_ROOT = range(3)
@@ -83,9 +84,11 @@ def start_rest(rest: Rest, u: Vector) -> None:
 
 
 @allocating_kernel
-def _fastest_rate(problem: Problem, slopes: Vector) -> float:
+def _fastest_rate(problem: Problem, u: Vector, slopes: Vector) -> float:
     """Gershgorin's bound, with the mass lumped."""
     matrices = problem.matrices
+    if matrices.has_storage:
+        update_capacity(problem, u)
     ones = zeros(problem.n)
     ones[:] = 1.0
     sums = zeros(problem.n)
@@ -93,7 +96,7 @@ def _fastest_rate(problem: Problem, slopes: Vector) -> float:
     add_magnitudes(1.0, matrices.A, matrices.A.values, ones, sums)
     fastest = 0.0
     for i in range(problem.n):
-        mass = row_sum(matrices.M, i)
+        mass = row_sum(matrices.C, i)
         fastest = max(fastest, sums[i] / mass if mass else 0.0)
     return fastest
 
@@ -157,7 +160,7 @@ def _will_stay(rest: Rest, t: float, u: Vector) -> bool:
     if rest.watched_until and not _has_grown(rest, u):
         return True
     stages = rest.root.stages
-    fastest = _fastest_rate(stages.problem, rest.root.slopes)
+    fastest = _fastest_rate(stages.problem, u, rest.root.slopes)
     if not 0 < fastest < math.inf:
         return True
     stages.weights[0] = min(1 / t, fastest) if t else SHIFT * fastest
@@ -236,7 +239,7 @@ def rest_pullback(rest: Rest, u: Vector, bar: Vector) -> bool:
     n = u.size
     rest.root_member = -1
     jacobian(problem, 0.0, u, rest.root.slopes)
-    fastest = _fastest_rate(problem, rest.root.slopes)
+    fastest = _fastest_rate(problem, u, rest.root.slopes)
     if fastest == 0:
         return True
     X = zeros(n + problem.m)

@@ -27,6 +27,7 @@ from pmpdae._kernels.problem import (
     factor_mass,
     force_state_pullback,
 )
+from pmpdae._kernels.storage import update_capacity
 
 # The power method.
 MOST_POWERS = 12
@@ -164,7 +165,7 @@ def _among_resting(
     """out = (∂u'/∂u)ᵀ y within the states with U = V, with the mass lumped."""
     _jacobian_transposed(problem, t, V, y, out)
     for i in range(U.size):
-        mass = row_sum(problem.matrices.M, i) if U[i] == V[i] else 0.0
+        mass = row_sum(problem.matrices.C, i) if U[i] == V[i] else 0.0
         out[i] = out[i] / mass if mass else 0.0
 
 
@@ -202,6 +203,8 @@ def resting_limit(stability: Stability, rtol: float, t: float, U: Vector, V: Vec
     problem = stability.problem
     if not stability.limit and is_field(problem):
         return math.inf
+    if problem.matrices.has_storage:
+        update_capacity(problem, V)
     x = stability.x[: U.size]
     y = stability.y[: U.size]
     z = stability.z[: U.size]

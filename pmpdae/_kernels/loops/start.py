@@ -8,7 +8,7 @@ from pmpdae._kernels.linear.vectors import assign, clear, norm
 from pmpdae._kernels.linking import Vector, kernel, missing
 from pmpdae._kernels.loops.control import start_control
 from pmpdae._kernels.loops.grid import start_grid
-from pmpdae._kernels.loops.jumps import look_ahead, project_state, settle_modes
+from pmpdae._kernels.loops.jumps import look_ahead, may_have_algebra, project_state, settle_modes
 from pmpdae._kernels.loops.queue import arrange, last_time
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.loops.signals import start_signals
@@ -94,7 +94,7 @@ def _check_constraints(run: Run, u: Vector) -> int:
 def _constrain_start(run: Run) -> int:
     projects = run.settings.projects_u0
     status = OK if projects else _check_constraints(run, run.tape.states[run.tape.row])
-    if status != OK or not (projects or run.problem.index):
+    if status != OK or not (projects or may_have_algebra(run)):
         return status
     status = project_state(run)
     return settle_modes(run, 0.0) if status == OK and run.problem.captured.modes.size else status

@@ -3,7 +3,7 @@
 With a regular mass that takes one solve. With algebraic equations it takes a second problem, whose
 force Φ turns them into one implicit stage: M (W − start) + Bᵀν = Φ(t, W). _analysis/algebra.py
 derives it. Index 2 needs a second phase, for the hidden equations, and Φ then reads the phase and
-an anchor state from the end of the modes.
+an anchor state from the end of the modes. With storage, instant.py does all of this.
 """
 
 from pmpdae._kernels.linear.memory import zero_rows, zeros
@@ -12,6 +12,7 @@ from pmpdae._kernels.linear.sparse import add_magnitudes
 from pmpdae._kernels.linear.vectors import add, assign, clear, norm
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, struct
 from pmpdae._kernels.method import Timing
+from pmpdae._kernels.nonlinear.instant import settle, settle_pullback
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
 from pmpdae._kernels.nonlinear.stages import Stages, stages_pullback
@@ -37,6 +38,7 @@ UNDERFLOW = 1e-300
 class Constraints:
     problem: Problem
     algebra: Stages  # missing without algebraic equations
+    instant: Stages  # missing without storage
     solution: Vector  # of the last solve, with its multipliers
     g: Vector  # scratch
 
@@ -76,6 +78,8 @@ def _solve_phase(algebra: Stages, t: float, phase: int, u: Vector, W: Vector) ->
 def make_consistent(constraints: Constraints, t: float, u: Vector) -> int:
     """Move u onto the constraints, as little as can be in the norm of M."""
     problem = constraints.problem
+    if problem.matrices.has_storage:
+        return settle(constraints.instant, t, u, constraints.solution)
     for phase in range(problem.index):
         if not _solve_phase(constraints.algebra, t, phase, u, constraints.solution):
             return NO_CONSISTENT_STATE
@@ -133,6 +137,8 @@ def consistent_pullback(
 ) -> tuple[int, float]:
     """For the state u that `make_consistent` was given. Returns a status and the gradient of t."""
     problem = constraints.problem
+    if problem.matrices.has_storage:
+        return settle_pullback(constraints.instant, t, u, bar)
     if problem.index:
         return _algebra_pullback(constraints.algebra, t, u, bar)
     result = zeros(u.size)

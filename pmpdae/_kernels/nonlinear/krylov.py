@@ -116,7 +116,10 @@ def _gmres(stages: Stages, X: Vector, transposed: bool, limit: int, R: Vector, x
 
 @kernel
 def _has_dear_factors(stages: Stages) -> bool:
+    """And ones that age slowly, as those with a storage's slope do not."""
     saddle = stages.saddle
+    if stages.problem.matrices.has_storage:
+        return False
     return not missing(saddle) and saddle.factors.method == SPARSE and saddle.regular
 
 

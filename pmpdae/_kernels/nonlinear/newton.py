@@ -3,7 +3,8 @@
 That is where the relaxation M dW/ds = residual(W) from the last state comes to rest. A plain
 Newton step can miss it in two ways. It runs against the flow in a mode that grows faster than
 1 / h, and extra mass turns it round, as in pseudo-transient continuation. And it may leap over a
-pole or a narrow dip of f, so it is stopped short of those.
+pole or a narrow dip of f, so it is stopped short of those, as limiter.py stops it within a
+steep storage.
 """
 
 import math
@@ -26,7 +27,14 @@ from pmpdae._kernels.nonlinear.krylov import (
     precondition,
     take_multipliers,
 )
-from pmpdae._kernels.nonlinear.stages import Stages, linearise, residual, subtract_mass_terms
+from pmpdae._kernels.nonlinear.limiter import Limiter, limit_step, new_limiter
+from pmpdae._kernels.nonlinear.stages import (
+    Stages,
+    linearise,
+    residual,
+    storage_rounding,
+    subtract_linear_mass_terms,
+)
 from pmpdae._kernels.status import NO_ROOT, OK
 
 MOST_ITERATIONS = 300  # a state that is held back from zero gains two digits in each
@@ -64,6 +72,7 @@ class Search:
     trial: Vector
     trial_delta: Vector
     iterates: Matrix  # three of the power method
+    limiter: Limiter  # missing without storage
 
 
 _blank_search = blank(Search)
@@ -84,6 +93,8 @@ def _new_search(stages: Stages, U: Vector, X: Vector) -> Search:
     search.trial_delta = zeros(X.size)
     search.iterates = zero_rows(3, X.size)
     assign(1.0, X, search.first)
+    if stages.problem.matrices.has_storage:
+        search.limiter = new_limiter(n)
     if not missing(stages.guards):
         search.origin = zeros(stages.guards.size)
         evaluate_guards(stages.guards, stages.times[0], U, search.origin)
@@ -113,7 +124,7 @@ def _growth(stages: Stages, search: Search, delta: Vector) -> float:
     source = delta
     for k in range(len(iterates)):
         clear(iterates[k])
-        subtract_mass_terms(stages.problem.n, stages, source, source[:0], iterates[k])
+        subtract_linear_mass_terms(stages, source, iterates[k])
         precondition(stages, iterates[k], False)
         assign(-1.0, iterates[k], iterates[k])
         source = iterates[k]
@@ -132,6 +143,17 @@ def _mean_ratio(x: Vector, scales: Vector) -> float:
 
 
 @kernel
+def _allow_for_storage(stages: Stages, search: Search) -> None:
+    """Where its slope is tiny, the storage's rounding moves a state by far more than its own."""
+    blur = search.trial
+    storage_rounding(stages, blur)
+    precondition(stages, blur, False)
+    for i in range(blur.size):
+        search.sizes[i] += abs(blur[i]) / CONVERGED
+        search.scales[i] += abs(blur[i]) / CONVERGED
+
+
+@kernel
 def _worst_change(stages: Stages, search: Search, X: Vector, delta: Vector) -> float:
     """Set each entry's size and scale, and return the largest change relative to the size."""
     sizes = search.sizes
@@ -147,6 +169,9 @@ def _worst_change(stages: Stages, search: Search, X: Vector, delta: Vector) -> f
         if pins_one_state:
             for start in range(0, X.size, B.columns + B.rows):
                 sizes[start + B.indices[B.indptr[row]]] += mean
+
+    if not missing(search.limiter) and stages.saddle.regular:
+        _allow_for_storage(stages, search)
 
     worst = 0.0
     for i in range(X.size):
@@ -255,6 +280,8 @@ def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
         previous = change
 
         held = is_guarded and _hold_back(stages, search, X, delta)
+        if not missing(search.limiter):
+            held |= limit_step(search.limiter, stages, X, delta)
         if held or mass_factor or change < UNDAMPED:
             add(1.0, delta, X)
         else:

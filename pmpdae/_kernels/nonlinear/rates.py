@@ -2,7 +2,8 @@
 
     M u' + Bᵀλ = f − A u,    B u' = ġ
 
-Algebraic equations Φ = 0 are differentiated in time, and d/dt Φ joins the right side.
+Algebraic equations Φ = 0 are differentiated in time, and d/dt Φ joins the right side. With
+storage, the capacity stands in for M: see instant.py.
 """
 
 from pmpdae._kernels.linear.factors import solve
@@ -12,6 +13,11 @@ from pmpdae._kernels.linear.sparse import accumulate, multiply_transposed
 from pmpdae._kernels.linear.vectors import add, assign, clear, largest
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel
 from pmpdae._kernels.nonlinear.consistent import ONTO_EQUATIONS, Constraints, pose
+from pmpdae._kernels.nonlinear.instant import (
+    TIME_DIFFERENCE,
+    capacity_pullback,
+    divide_by_capacity,
+)
 from pmpdae._kernels.nonlinear.stages import Stages, linearise
 from pmpdae._kernels.problem import (
     factor_mass,
@@ -23,10 +29,7 @@ from pmpdae._kernels.problem import (
 )
 from pmpdae._kernels.status import NO_CONSISTENT_STATE, OK, SINGULAR_MASS
 
-# Relative steps of central differences: in time alone, and along the path, where it is a pullback
-# that is differenced. The first is short, so as not to reach past a switch.
-TIME_DIFFERENCE = 1e-8
-PATH_DIFFERENCE = 1e-5
+PATH_DIFFERENCE = 1e-5  # the relative step of a pullback's central difference along the path
 
 
 @kernel
@@ -51,6 +54,8 @@ def rate(constraints: Constraints, t: float, u: Vector, out: Vector) -> int:
     if problem.is_plain:
         return OK
     slope(problem, t, out[problem.n :])
+    if problem.matrices.has_storage:
+        return divide_by_capacity(constraints.instant, t, u, out)
     if problem.index:
         return _algebraic_rate(constraints.algebra, t, u, out)
     if not factor_mass(problem):
@@ -98,13 +103,16 @@ def rate_pullback(
     """
     problem = constraints.problem
     n = problem.n
-    saddle = constraints.algebra.saddle if problem.index else problem.mass
-    solve(saddle.factors, y, True)
-    accumulate_saddle(saddle, y, result)
+    if problem.matrices.has_storage:
+        capacity_pullback(constraints.instant, u, result, y, u_bar)
+    else:
+        saddle = constraints.algebra.saddle if problem.index else problem.mass
+        solve(saddle.factors, y, True)
+        accumulate_saddle(saddle, y, result)
     multiply_transposed(-1.0, problem.matrices.A, y, u_bar)
     accumulate(-1.0, problem.matrices.A, y, u)
     time_bar = force_pullback(problem, t, u, y, u_bar)
     time_bar += slope_pullback(problem, t, y[n:])
-    if problem.index:
+    if problem.index and not problem.matrices.has_storage:
         time_bar += _motion_pullback(constraints.algebra, t, u, result[:n], y, u_bar)
     return time_bar

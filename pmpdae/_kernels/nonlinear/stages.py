@@ -11,6 +11,7 @@ from pmpdae._kernels.linear.sparse import (
     accumulate_three,
     multiply,
     multiply_transposed,
+    row_sum,
 )
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, norm
 from pmpdae._kernels.linking import (
@@ -29,23 +30,34 @@ from pmpdae._kernels.linking import (
 from pmpdae._kernels.method import Timing, credit_time
 from pmpdae._kernels.nonlinear.guards import Guards, new_guards
 from pmpdae._kernels.problem import (
+    EPSILON,
     FEW_STATES,
     Problem,
     force,
     force_pullback,
     force_state_pullback,
-    jacobian,
     net_force,
+)
+from pmpdae._kernels.storage import (
+    linearisation,
+    linearisation_size,
+    storage_pullback,
+    storage_state_pullback,
+    store,
+    update_capacity,
 )
 
 MOST_WEIGHTS = 25  # those of five stages
+STORAGE_ROUNDING = 4 * EPSILON  # s takes several operations
 
 
 @struct
 class Stages:
-    """The equations of s stages W, each a vector of length n + m that ends in ν:
+    """The equations of the stages W, each a vector of length n + m that ends in ν:
 
-    Σⱼ wᵢⱼ M (Wⱼ − start) + h (A Wᵢ − f(tᵢ, Wᵢ)) + Bᵀνᵢ = 0,    B Wᵢ = targetsᵢ
+    Σⱼ wᵢⱼ M (s(Wⱼ) − s(start)) + h (A Wᵢ − f(tᵢ, Wᵢ)) + Bᵀνᵢ = 0,    B Wᵢ = targetsᵢ
+
+    Without storage, s is the identity.
     """
 
     problem: Problem
@@ -66,6 +78,11 @@ class Stages:
     residual: Vector  # scratch for all stages
     delta: Vector
     combined: Vector  # scratch for one
+
+    stored: Vector  # s of all stages, laid out as they are; these four are empty without storage
+    stored_start: Vector
+    stored_start_bar: Vector
+    slopes: Matrix  # ∂s/∂u of each stage, as the factors have it
 
 
 _blank_stages = blank(Stages)
@@ -89,7 +106,21 @@ def new_stages(problem: Problem, count: int, is_step: bool) -> Stages:
     stages.residual = zeros(count * (n + problem.m))
     stages.delta = zeros(count * (n + problem.m))
     stages.combined = zeros(n)
+    if problem.matrices.has_storage:
+        stages.stored = zeros(count * (n + problem.m))
+        stages.stored_start = zeros(n)
+        stages.stored_start_bar = zeros(n)
+        stages.slopes = zero_rows(count, problem.storage.S.indices.size)
     return stages
+
+
+@kernel
+def store_stages(stages: Stages, X: Vector) -> None:
+    problem = stages.problem
+    size = problem.n + problem.m
+    store(problem, stages.start, stages.stored_start)
+    for i in range(stages.count):
+        store(problem, X[i * size :], stages.stored[i * size :])
 
 
 @sized_kernel(FEW_STATES)
@@ -129,7 +160,40 @@ def residual(n: int, stages: Stages, X: Vector, R: Vector) -> None:
         if problem.m:
             assign(1.0, stages.targets[i], r[n:])
             multiply(-1.0, problem.matrices.B, W, r[n:])
-    subtract_mass_terms(n, stages, X, stages.start, R)
+    if problem.matrices.has_storage:
+        store_stages(stages, X)
+        subtract_mass_terms(n, stages, stages.stored, stages.stored_start, R)
+    else:
+        subtract_mass_terms(n, stages, X, stages.start, R)
+
+
+@kernel
+def subtract_linear_mass_terms(stages: Stages, delta: Vector, R: Vector) -> None:
+    """Those of a small change of the stages, from where they were linearised."""
+    problem = stages.problem
+    size = problem.n + problem.m
+    if not problem.matrices.has_storage:
+        return subtract_mass_terms(problem.n, stages, delta, delta[:0], R)
+    S = problem.storage.S
+    clear(stages.stored)
+    for j in range(stages.count):
+        assign(1.0, stages.slopes[j], S.values)
+        multiply(1.0, S, delta[j * size :], stages.stored[j * size :])
+    return subtract_mass_terms(problem.n, stages, stages.stored, delta[:0], R)
+
+
+@kernel
+def storage_rounding(stages: Stages, R: Vector) -> None:
+    """R = the rounding that the storage left in the last residual. A flat one leaves none."""
+    problem = stages.problem
+    stored = stages.stored
+    for start in range(0, stored.size, problem.n + problem.m):
+        for k in range(problem.n):
+            has_changed = stored[start + k] != stages.stored_start[k]
+            stored[start + k] *= has_changed * STORAGE_ROUNDING
+            stored[start + k] = abs(stored[start + k])
+    clear(R)
+    subtract_mass_terms(problem.n, stages, stored, stored[:0], R)
 
 
 @inline_kernel
@@ -208,6 +272,19 @@ def _add_mass_terms_transposed(
 
 
 @kernel
+def _subtract_capacity_terms_transposed(
+    stages: Stages, W: Vector, Y: Vector, j: int, out: Vector
+) -> None:
+    """out −= Sᵀ Σᵢ wᵢⱼ Mᵀ Yᵢ, with the slope S of the storage at W."""
+    n = stages.problem.n
+    stored_bar = stages.stored[:n]
+    clear(stored_bar)
+    _add_mass_terms_transposed(n, stages, -1.0, Y, j, stored_bar)
+    storage_state_pullback(stages.problem, W, stored_bar, stages.combined)
+    add(1.0, stages.combined, out)
+
+
+@kernel
 def adjoint_residual(stages: Stages, X: Vector, Y: Vector, R: Vector) -> None:
     """R = −Zᵀ Y, with Z the derivative of the equations at X."""
     problem = stages.problem
@@ -222,7 +299,10 @@ def adjoint_residual(stages: Stages, X: Vector, Y: Vector, R: Vector) -> None:
             multiply_transposed(-1.0, matrices.A, y, r)
         for k in range(n):
             r[k] *= stages.h
-        _add_mass_terms_transposed(n, stages, -1.0, Y, j, r)
+        if matrices.has_storage:
+            _subtract_capacity_terms_transposed(stages, X[j * size :], Y, j, r)
+        else:
+            _add_mass_terms_transposed(n, stages, -1.0, Y, j, r)
         if problem.m:
             clear(r[n:])
             multiply(-1.0, matrices.B, y, r[n:])
@@ -232,7 +312,7 @@ def adjoint_residual(stages: Stages, X: Vector, Y: Vector, R: Vector) -> None:
 def _make_saddle(stages: Stages) -> None:
     matrices = stages.problem.matrices
     stages.saddle = new_saddle(matrices, stages.count, WITH_JACOBIAN)
-    stages.jacobians = zero_rows(stages.count, matrices.J.indices.size)
+    stages.jacobians = zero_rows(stages.count, linearisation_size(matrices))
 
 
 @kernel
@@ -243,23 +323,60 @@ def linearise(stages: Stages, X: Vector, mass_factor: float, tested: bool) -> bo
     if missing(stages.saddle):
         _make_saddle(stages)
     for i in range(stages.count):
-        jacobian(problem, stages.times[i], X[i * size :], stages.jacobians[i])
+        linearisation(problem, stages.times[i], X[i * size :], stages.jacobians[i])
+        if problem.matrices.has_storage:
+            assign(1.0, problem.storage.S.values, stages.slopes[i])
     weights = on_stack(MOST_WEIGHTS)
     assign(mass_factor, stages.weights, weights)
     return factor_stages(stages.saddle, weights, stages.h, stages.jacobians, tested)
 
 
 @kernel
-def _accumulate_mass(stages: Stages, X: Vector, Y: Vector) -> None:
+def _accumulate_mass(stages: Stages, X: Vector, origin: Vector, Y: Vector) -> None:
     problem = stages.problem
     size = problem.n + problem.m
     count = stages.count
     change = stages.combined
     for j in range(count):
-        assign(-1.0, stages.start, change)
+        assign(-1.0, origin, change)
         add(1.0, X[j * size :][: problem.n], change)
         for i in range(count):
             accumulate(-stages.weights[i * count + j], problem.matrices.M, Y[i * size :], change)
+
+
+@kernel
+def _drop_flat(stages: Stages, stored_bar: Vector) -> None:
+    """A storage that stays flat adds to no gradient. In an instant its cotangent is huge, and what
+    it added at the end would not cancel exactly against the start."""
+    problem = stages.problem
+    update_capacity(problem, stages.start)
+    for k in range(problem.n):
+        if stages.stored[k] == stages.stored_start[k] and row_sum(problem.storage.S, k) == 0:
+            stored_bar[k] = 0.0
+
+
+@kernel
+def _storage_terms_pullback(stages: Stages, X: Vector, Y: Vector, start_bar: Vector) -> None:
+    problem = stages.problem
+    n = problem.n
+    if problem.matrices.M.bar.size or not stages.is_step:
+        store_stages(stages, X)
+    if problem.matrices.M.bar.size:
+        _accumulate_mass(stages, stages.stored, stages.stored_start, Y)
+
+    stored_bar = stages.residual[:n]
+    stored_start_bar = stages.stored_start_bar
+    clear(stored_start_bar)
+    for j in range(stages.count):
+        clear(stored_bar)
+        _add_mass_terms_transposed(n, stages, -1.0, Y, j, stored_bar)
+        if not stages.is_step:
+            _drop_flat(stages, stored_bar)
+        storage_pullback(problem, X[j * (n + problem.m) :], stored_bar)
+        add(-1.0, stored_bar, stored_start_bar)
+    storage_pullback(problem, stages.start, stored_start_bar)
+    storage_state_pullback(problem, stages.start, stored_start_bar, stages.combined)
+    add(1.0, stages.combined, start_bar)
 
 
 @kernel
@@ -274,9 +391,12 @@ def stages_pullback(
     matrices = problem.matrices
     n = problem.n
     size = n + problem.m
-    _add_start_cotangent(stages, Y, start_bar)
-    if matrices.M.bar.size:
-        _accumulate_mass(stages, X, Y)
+    if matrices.has_storage:
+        _storage_terms_pullback(stages, X, Y, start_bar)
+    else:
+        _add_start_cotangent(stages, Y, start_bar)
+        if matrices.M.bar.size:
+            _accumulate_mass(stages, X, stages.start, Y)
     if matrices.A.bar.size and stages.count == 3:
         accumulate_three(-stages.h, matrices.A, Y, X)
     elif matrices.A.bar.size:

@@ -37,6 +37,7 @@ from pmpdae._kernels.nonlinear.stages import (
 )
 from pmpdae._kernels.problem import Problem, jacobian, target, target_pullback
 from pmpdae._kernels.steady.spectrum import least_stable_mode, linear_path
+from pmpdae._kernels.storage import update_capacity
 
 # Newton's method. Its steps are measured relative to the size of each state's field.
 MOST_ITERATIONS = 40
@@ -99,11 +100,11 @@ def new_root(problem: Problem, is_field: bool) -> Root:
     root.fields = fields = empty_indices(problem.n)
     for i in range(problem.n):
         fields[i] = i
-    if is_field and problem.f_uses_state:  # a linear problem is solved in every entry alike
+    if is_field and problem.is_nonlinear:  # a linear problem is solved in every entry alike
         _join_neighbours(problem.matrices.M, fields)
         _join_neighbours(problem.matrices.A, fields)
     for i in range(problem.n):
-        fields[i] = _first_of(fields, i) if problem.f_uses_state or not is_field else 0
+        fields[i] = _first_of(fields, i) if problem.is_nonlinear or not is_field else 0
     return root
 
 
@@ -155,6 +156,7 @@ def _newton(root: Root, tolerance: Tolerance, start: Vector) -> int:
     delta = stages.delta
     u = root.state[: start.size]
     assign(1.0, start, u)
+    assign(1.0, start, stages.start)  # it has no weight, but a storage must be finite there
     if not linearise(stages, u, 1.0, True):
         return 0
     factorisations = 1
@@ -231,10 +233,12 @@ def flow_ends_at_root(root: Root, tolerance: Tolerance, start: Vector) -> bool:
     target(problem, 0.0, stages.targets[0])
     if not _newton(root, tolerance, start):
         return False
+    if problem.matrices.has_storage:
+        update_capacity(problem, root.state)
     root.growth, root.speed, ringing = least_stable_mode(stages)
     if not root.growth < 0:
         return False
-    if not problem.f_uses_state:
+    if not problem.is_nonlinear:
         return True
     if not missing(stages.guards) and not _is_within_reach(root, start):
         return False
@@ -249,6 +253,7 @@ def root_pullback(root: Root, is_factored: bool, u: Vector, bar: Vector) -> bool
     stages = root.stages
     n = u.size
     stages.weights[0] = 0.0
+    assign(1.0, u, stages.start)
     if not is_factored:
         target(stages.problem, 0.0, stages.targets[0])
         if not linearise(stages, u, 1.0, True):

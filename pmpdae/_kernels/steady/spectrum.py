@@ -2,7 +2,7 @@
 
 With the factors of σM + A − J at hand, a mode that grows at the rate λ is an eigenvector of their
 inverse times M, for the eigenvalue μ = 1 / (σ − λ). Those nearest to σ are found first. The
-factors are those of one stage with h = 1 and w = σ.
+factors are those of one stage with h = 1 and w = σ. With storage, M is the capacity there.
 """
 
 import math
@@ -30,7 +30,7 @@ LIFETIMES = 3.0  # of the slowest mode, after which nothing new happens
 @kernel
 def _apply(stages: Stages, x: Vector, out: Vector) -> None:
     clear(out)
-    multiply(1.0, stages.problem.matrices.M, x, out)
+    multiply(1.0, stages.problem.matrices.C, x, out)
     precondition(stages, out, False)
 
 
@@ -88,7 +88,8 @@ def least_stable_mode(stages: Stages) -> tuple[float, float, float]:
     problem = stages.problem
     basis = zero_rows(min(problem.n, KRYLOV_SIZE) + 1, problem.n + problem.m)
     scatter_probe(basis[0][: problem.n])
-    if problem.m or problem.index:  # onto the states that meet the constraints, hidden ones too
+    if problem.m or problem.index or problem.matrices.has_storage:
+        # Onto the states that meet the constraints, hidden ones too.
         _apply(stages, basis[0], basis[1])
         _apply(stages, basis[1], basis[0])
     columns = _arnoldi(stages, basis)

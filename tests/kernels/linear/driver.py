@@ -25,7 +25,8 @@ def _sparse(packed: Indices, values: Vector) -> Sparse:
 
 @allocating_kernel
 def _saddle(A: Sparse, M: Sparse, B: Sparse, layout: Indices, stages: int) -> Saddle:
-    return new_saddle(Matrices(M.rows, B.rows, A, M, B, A, layout, layout, 0), stages, WITH_A)
+    matrices = Matrices(M.rows, B.rows, A, M, B, A, M, False, layout, layout, 0)
+    return new_saddle(matrices, stages, WITH_A)
 
 
 @allocating_kernel
