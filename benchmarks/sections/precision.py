@@ -15,7 +15,7 @@ from benchmarks.timing import isolated
 
 # The lead over the fastest peer that we want, by task and accuracy.
 TARGETS = {
-    "seir": {1e-5: 2},
+    "seir": {1e-5: 2, 1e-8: 1},
     "oregonator": {1e-5: 2},
     "neuron": {1e-3: 2, 1e-6: 2},
     "heat": {1e-6: 20},

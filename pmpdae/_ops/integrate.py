@@ -14,6 +14,7 @@ from pmpdae._kernels.contract import CORE_NDIMS
 from pmpdae._ops import states
 from pmpdae._ops.integrate_op import apply_batched
 from pmpdae._ops.label import Label, recipe_of
+from pmpdae._ops.rehearsal import start_rehearsal
 from pmpdae._problem.grid import Grid
 from pmpdae._problem.pdae import PDAE, parts_of
 from pmpdae._problem.times import Times, read_times
@@ -65,6 +66,7 @@ def solution(
         + f" of each of {members:,} members" * (members > 1),
         "Take a larger dt, or use pmpdae.solve, which stores only the requested times.",
     )
+    start_rehearsal(problem, scheme)
     u, residual, _ = apply_batched(program_of(problem, scheme), inputs)
     return u, residual
 
