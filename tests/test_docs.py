@@ -34,9 +34,10 @@ def run(page, folder, monkeypatch):
 
 def test_the_readme_leads_to_a_report(tmp_path, monkeypatch, capsys):
     posterior = run(PAGES[0], tmp_path, monkeypatch)["idata"].posterior
-    for name, truth in ("k1", 0.04), ("k2", 1e4):
+    for name, truth in ("k", 0.5), ("c", 2.0):
         assert abs(posterior[name].mean() - truth) < 3 * posterior[name].std() < 0.4 * truth
-    assert "The tolerances are fine" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "The tolerances are fine" in printed and "The mesh is fine" in printed
     page = text_of(tmp_path / "report.html")
     assert "no larger or more systematic" in page and "could not be computed" not in page
 
