@@ -68,6 +68,18 @@ def test_a_season_of_no_strength_within_a_rate(scheme):
     assert slope == pytest.approx(-0.01 * np.exp(-0.4) * np.sin(200) / 5, rel=1e-4)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES, ids=str)
+def test_a_ripple_of_no_strength_on_a_stiff_state(scheme):
+    a, k, w = pt.dscalar(), 250, 40
+
+    def f(t, u):
+        return 1 + 1e-12 * t + a * np.sin(w * t) - k * u
+
+    slope = value_and_slope(pmpdae.PDAE(f=f, u0=[0]), scheme, [3.5], a)(0)[1]
+    exact = (k * np.sin(3.5 * w) - w * np.cos(3.5 * w)) / (k**2 + w**2)
+    assert slope == pytest.approx(exact, rel=2e-3)
+
+
 def test_a_flash_on_a_small_part_of_a_field():
     x = np.linspace(0, 1, 400)
 

@@ -6,6 +6,7 @@ if the step does not resolve it, or is unstable in it.
 
 import math
 
+from pmpdae._kernels.contract import RESOLVED_SIGNALS
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import multiply_transposed, row_sum
 from pmpdae._kernels.linear.vectors import dot, scatter_probe
@@ -40,6 +41,10 @@ PROBE_SHARE = 0.01  # added to the last iterate, in case another mode has become
 RADIUS_GROWTH = 1.3
 MOST_UNTESTED_STEPS = 10
 
+# Near the limit a stiff mode is hardly damped, and its response to a forcing is off by some per
+# cent. If the forcing's amplitude is zero, that shows in the gradient alone.
+FORCED_SHARE = 0.5
+
 # Modes among states at rest.
 ACCURATE_STEP = 2.0  # |τλ| over rtol ** (1 / 5), at which a step of order 5 resolves one
 STABLE_SHARE = 0.6  # of the stability limit, which also keeps a complex pair inside it
@@ -52,7 +57,7 @@ COLLINEAR = 1e-10  # the squared sine below which two iterates show one real eig
 @struct
 class Stability:
     problem: Problem
-    limit: float  # the scheme's, or 0 if it has none
+    limit: float  # of |τλ|, or 0 if the scheme has none
 
     radius: float  # an upper bound on the spectral radius of the Jacobian
     untested_steps: int
@@ -72,7 +77,8 @@ _blank_stability = blank(Stability)
 def new_stability(problem: Problem, limit: float) -> Stability:
     stability = _blank_stability()
     stability.problem = problem
-    stability.limit = limit
+    is_forced = problem.captured.integers[RESOLVED_SIGNALS] > 0
+    stability.limit = FORCED_SHARE * limit if is_forced else limit
     stability.iterate = zeros(problem.n)
     stability.probe = zeros(problem.n)
     scatter_probe(stability.probe)
