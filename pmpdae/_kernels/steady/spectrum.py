@@ -111,7 +111,7 @@ def _decay(columns: Matrix) -> Matrix:
         return np.full((1, count), np.nan)
     lifetimes = np.maximum(np.abs(values), INSTANTANEOUS * np.abs(values).max() + 1e-300)
     # One that has not converged may lie on the wrong side of the axis.
-    rates = (-np.abs(values.real) + 1j * values.imag) / lifetimes**2
+    rates = (-np.abs(values.real) + 1j * values.imag) / lifetimes / lifetimes
     first, last = lifetimes.min() / LIFETIMES, LIFETIMES * lifetimes.max()
     samples = min(math.ceil(SAMPLES_PER_DECADE * math.log10(last / first)) + 2, MOST_SAMPLES)
     times = np.append(0.0, np.geomspace(first, last, samples))
