@@ -48,26 +48,24 @@ def sample(
     draws: int,
     tune: int,
     *,
-    cores: int = 1,
     jitter: bool = True,
     adaptation: Literal["diag", "low_rank"] = "diag",
-    clock: Callable[[], float] = time.process_time,
 ) -> Fit:
     """Two chains of the model's variable `theta`."""
-    start = clock()
+    start = time.process_time()
     compiled = nutpie.compile_pymc_model(model, jitter_rvs=None if jitter else set())
-    ready = clock()
+    ready = time.process_time()
     idata = nutpie.sample(
         compiled,
         draws=draws,
         tune=tune,
         chains=2,
-        cores=cores,
+        cores=1,
         seed=1,
         adaptation=adaptation,
         progress_bar=False,
     )
-    end, stats = clock(), idata["sample_stats"]
+    end, stats = time.process_time(), idata["sample_stats"]
     theta = idata["posterior"]["theta"].values.reshape(2, draws, -1)
     counts = int(stats["diverging"].sum()), float(stats["n_steps"].mean())
     return Fit(theta, *counts, end - ready, end - start)

@@ -51,6 +51,10 @@ def others_load(seconds: float = 1.0) -> float:
     return (busy() - before) / seconds
 
 
+def has_two_idle_cores() -> bool:
+    return len(os.sched_getaffinity(0)) - others_load() > 1.7
+
+
 def peak_bytes() -> int:
     """The most resident memory that this process has held."""
     status = Path("/proc/self/status").read_text()

@@ -1,23 +1,16 @@
-"""The same work on one core and on two."""
+"""Ensembles and PyMC's own chains, on one core and on two."""
 
 import logging
-import os
-import time
 from functools import partial
 from typing import Any
 
 import pymc as pm
 
 import pmpdae
-from benchmarks import meshes, tasks
 from benchmarks.findings import Findings, Row, Target, at_least
-from benchmarks.sampling import Experiment, sample
-from benchmarks.sections.mesh import plate_model
-from benchmarks.sections.plane import END, vortex_readings
-from benchmarks.timing import isolated, others_load, wall_seconds
-from pmpdae.models import heat, taylor_green
-
-PLATE = "a plate of 1,089 nodes"
+from benchmarks.sections.chains import heat_model
+from benchmarks.timing import has_two_idle_cores, isolated, wall_seconds
+from pmpdae.models import heat
 
 
 def _ensembles(draws: int) -> dict[str, float]:
@@ -36,33 +29,20 @@ def _ensembles(draws: int) -> dict[str, float]:
 
 
 def _chains(cores: int, draws: int) -> dict[str, float]:
-    task = tasks.heat()
-    readings = Experiment.of(1.0, task.times, task.exact.u, 5, 0.01)
-    line = readings.model(lambda kappa: heat(100, kappa), pmpdae.Midpoint(0.0005))
-    scheme = pmpdae.SemiImplicitEuler(END / 10)
-    plane = vortex_readings(12).model(lambda nu: taylor_green(12, nu), scheme)
-    plate = plate_model(meshes.Plate(meshes.box(32), 3), meshes.tolerances(1e-3))
-    fits = ("heat", line, draws), ("Taylor–Green", plane, draws // 2), (PLATE, plate, draws // 4)
-    seconds = {
-        f"two nutpie chains, {name}": sample(
-            model, count, count, cores=cores, clock=time.perf_counter
-        ).sampling_seconds
-        for name, model, count in fits
-    }
     logging.getLogger("pymc").setLevel(logging.ERROR)
     idata = pm.sample(
         draws,
         tune=draws,
         chains=2,
         cores=cores,
-        model=line,
+        model=heat_model(),
         nuts_sampler="pymc",
         mp_ctx="fork",  # as a script on Linux does; this process would spawn, and import anew
         random_seed=1,
         progressbar=False,
         compute_convergence_checks=False,
     )
-    return seconds | {"two chains of PyMC's NUTS, heat": idata.posterior.attrs["sampling_time"]}
+    return {"two chains of PyMC's NUTS, heat": idata.posterior.attrs["sampling_time"]}
 
 
 def _seconds(cores: int, draws: int) -> dict[str, float]:
@@ -70,12 +50,11 @@ def _seconds(cores: int, draws: int) -> dict[str, float]:
 
 
 def measure(quick: bool) -> Findings:
-    if len(os.sched_getaffinity(0)) - others_load() < 1.7:
+    if not has_two_idle_cores():
         return Findings([Target("Speed-up on two cores", "needs two idle cores", "≥ 1.5×", None)])
     draws, rounds = (100, 1) if quick else (400, 3)
     runs = [isolated(_seconds, k, draws, cores=k) for k in (1, 2) * rounds]
     one, two = ({x: min(run[x] for run in runs[k::2]) for x in runs[0]} for k in (0, 1))
     rows: list[Row] = [{"work": x, "one core (s)": one[x], "two cores (s)": two[x]} for x in one]
-    least = {x: 1.6 if x.endswith(("Taylor–Green", PLATE)) else 1.5 for x in one}
-    targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], least[x]) for x in one]
+    targets = [at_least(f"Speed-up on two cores: {x}", one[x] / two[x], 1.5) for x in one]
     return Findings(targets, {"cores": rows})

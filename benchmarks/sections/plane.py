@@ -1,4 +1,4 @@
-"""The two-dimensional models: a large gradient beside plain SciPy, every scheme, and a fit."""
+"""The two-dimensional models at 20,000 states: a gradient beside plain SciPy's value."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 import pmpdae
 from benchmarks import ours
 from benchmarks.findings import Findings, Row, at_most, column
-from benchmarks.sampling import Experiment, sample
 from benchmarks.tasks import Array
 from benchmarks.timing import fastest, isolated, peak_bytes
 from pmpdae._graphs.arrays import Numbers
@@ -21,7 +20,9 @@ from pmpdae.models import heat_2d, taylor_green
 
 type Model = Callable[[int, Numbers], pmpdae.PDAE]  # of the cells, and a coefficient
 
-NU, END, STEPS, TUNE = 0.1, 1.0, 50, 100
+NU = 0.1
+END = 1.0
+STEPS = 50
 
 
 def reacting_plate(cells: int, kappa: Numbers) -> pmpdae.PDAE:
@@ -89,46 +90,12 @@ def beside_scipy(name: str, cells: int) -> Row:
     }
 
 
-def _every_scheme(cells: int) -> list[Row]:
-    kinds = [*ours.LOW_ORDER, pmpdae.Radau]
-    calls = [_gradient(taylor_green, cells, kind(END / 10)) for kind in kinds]
-    exact = -END * np.exp(-4 * NU * END)  # the mean square is exp(−4νt) / 4
-    wrong = [float(abs(call()[1] / exact - 1)) for call in calls]
-    return [
-        {
-            "scheme": kind.__name__,
-            "states": 2 * cells**2,
-            "value and gradient (s)": seconds,
-            "gradient's error against the closed form": error,
-        }
-        for kind, seconds, error in zip(kinds, fastest(calls, 1.0), wrong, strict=True)
-    ]
-
-
-def vortex_readings(cells: int) -> Experiment:
-    """Readings of the closed form, which owe nothing to the grid but their places."""
-    (x, y), times = taylor_green(cells).nodes.T, END * np.array([0.5, 1.0])
-    start = np.where(np.arange(x.size) < cells**2, np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y))
-    return Experiment.of(NU, times, np.outer(np.exp(-2 * NU * times), start), 40, 0.02)
-
-
-def _viscosity(cells: int, draws: int) -> Row:
-    scheme = pmpdae.SemiImplicitEuler(END / 10)
-    model = vortex_readings(cells).model(lambda nu: taylor_green(cells, nu), scheme)
-    return {"states": 2 * cells**2, "true viscosity": NU, **sample(model, draws, TUNE).summary}
-
-
 def measure(quick: bool) -> Findings:
-    sizes, cells, draws = ((24, 32), 12, 100) if quick else ((100, 141), 32, 400)
+    sizes = (24, 32) if quick else (100, 141)
     rows = [isolated(beside_scipy, *each) for each in zip(MODELS, sizes, strict=True)]
     size = f"about {2 * sizes[0] ** 2:,} states in two dimensions"
     targets = [
         at_most(f"Value and gradient over SciPy's value, {size}", max(column(rows, "ratio")), 4),
         at_most("Its peak memory", max(column(rows, "peak of the process (GB)")), 2, " GB"),
     ]
-    tables = {
-        "plane": rows,
-        "plane-schemes": isolated(_every_scheme, cells),
-        "plane-fit": [isolated(_viscosity, cells // 2, draws)],
-    }
-    return Findings(targets, tables)
+    return Findings(targets, {"plane": rows})

@@ -1,17 +1,19 @@
 """The plate at an accuracy of 1e-4, beside the best that a user could run in its place."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
 from benchmarks import meshes
-from benchmarks.findings import Findings, Row, at_least, at_most
+from benchmarks.findings import Findings, Row, at_least, at_most, column
 from benchmarks.meshes import Array
 from benchmarks.peers import on_the_plate as peers
 from benchmarks.peers.on_the_plate import Run
 from benchmarks.tables import duration, figure, table
 from benchmarks.timing import cpu_seconds, fastest, isolated
+
+type Entrant = tuple[str, Callable[..., Run], Iterable[float]]  # with the settings to try
 
 ACCURACY = 1e-4
 TOLERANCES = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
@@ -47,51 +49,57 @@ def _first_accurate(
     raise RuntimeError(f"{name} does not reach {ACCURACY} on the plate.")
 
 
-def _race(refinements: int) -> list[Row]:
+def _entrants(plate: meshes.Plate, problem: peers.Reduced, libraries: bool) -> Iterator[Entrant]:
+    def ours(rtol: float) -> Run:
+        return plate.case(meshes.tolerances(rtol)).compiled()
+
+    yield "pmpdae, `Radau` with tolerances", ours, TOLERANCES
+    for scheme in peers.POLES:
+        yield f"SciPy by hand: {scheme}", partial(peers.by_hand, problem, scheme), STEPS
+    if libraries:
+        yield "diffsol with KLU, 1 of 49 derivatives", peers.diffsol_klu(problem), PEER_TOLERANCES
+        yield "diffsol with faer's LU, adjoint", peers.diffsol_adjoint(problem), PEER_TOLERANCES
+        yield "CasADi's IDAS, adjoint", partial(peers.by_idas, problem), PEER_TOLERANCES
+
+
+def _race(refinements: int, libraries: bool) -> list[Row]:
+    """Ours comes first."""
     plate = meshes.plate(refinements)
     problem = peers.Reduced(plate)
-    entrants: dict[str, tuple[Callable[..., Run], Iterable[float]]] = {
-        "pmpdae, `Radau` with tolerances": (
-            lambda rtol: plate.case(meshes.tolerances(rtol)).compiled(),
-            TOLERANCES,
-        ),
-        **{
-            f"SciPy by hand: {scheme}": (partial(peers.by_hand, problem, scheme), STEPS)
-            for scheme in peers.POLES
-        },
-        "diffsol with KLU, one of the 49 derivatives": (
-            peers.diffsol_klu(problem),
-            PEER_TOLERANCES,
-        ),
-        "diffsol with faer's LU, adjoint": (peers.diffsol_adjoint(problem), PEER_TOLERANCES),
-        "CasADi's IDAS, adjoint": (partial(peers.by_idas, problem), PEER_TOLERANCES),
-    }
     exact = reference(problem)
-    found = [_first_accurate(name, *each, exact) for name, each in entrants.items()]
+    found = [_first_accurate(*each, exact) for each in _entrants(plate, problem, libraries)]
     quick = [found[0], *(each for each in found[1:] if float(each[0]["seconds"]) < SLOW)]
     unit, *times = fastest([plate.case(None).unit(), *(run for _, run in quick)], 3.0)
     for (row, _), seconds in zip(quick, times, strict=True):
         row["seconds"] = seconds
-    return [row | {"units": float(row["seconds"]) / unit} for row, _ in found]
+    nodes = plate.source.size
+    return [row | {"nodes": nodes, "units": float(row["seconds"]) / unit} for row, _ in found]
+
+
+def _lead(rows: list[Row]) -> float:
+    ours, *others = column(rows, "seconds")
+    return min(others) / ours
 
 
 def measure(quick: bool) -> Findings:
-    ours, *others = rows = isolated(_race, 4 if quick else 6)
-    lead = min(float(each["seconds"]) for each in others) / float(ours["seconds"])
+    refinements = 5 if quick else 6
+    full = isolated(_race, refinements, False)
+    coarser = isolated(_race, refinements - 1, True)  # diffsol compiles the full one for minutes
     what = "The plate at 1e-4, given tolerances alone"
     targets = [
-        at_most(what, float(ours["units"]), 5, " units"),
-        at_least(f"{what}: lead over the fastest peer", lead, 2),
+        at_most(what, float(full[0]["units"]), 5, " units"),
+        at_least(f"{what}: lead over the fastest peer", min(_lead(full), _lead(coarser)), 2),
     ]
     cells = [
         [
+            f"{row['nodes']:,}",
             row["solver"],
             f"{row['setting']:g}",
             f"{row['error']:.0e}",
             duration(float(row["seconds"])),
             figure(float(row["units"])),
         ]
-        for row in rows
+        for row in full + coarser
     ]
-    block = table(["Solver", "rtol, or steps", "Error", "Time", "Units"], cells)
+    block = table(["Nodes", "Solver", "rtol, or steps", "Error", "Time", "Units"], cells)
     return Findings(targets, blocks={"plate": block})
