@@ -50,13 +50,13 @@ def finding(template: xr.Dataset, found: Comparison, words: Words) -> str:
         )
     if found.excess.max() <= 1:
         return (
-            f"{bad}, and the posterior overconfident: with {words.ideal}, that "
+            f"{bad}, and the posterior is overconfident: with {words.ideal}, that "
             f"of {entry(template, found.width.argmin())} would be {1 / found.width.min():.1f} "
             "times wider."
         )
     worst = (np.abs(found.shift) * (found.excess > 1)).argmax()
     return (
-        f"{bad}, and the posterior biased: {words.ideal} would move "
+        f"{bad}, and the posterior is biased: {words.ideal} would move "
         f"{entry(template, worst)} {'up' if found.shift[worst] > 0 else 'down'} by "
         f"{abs(found.shift[worst]):.1f} posterior standard deviations."
     )
