@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import pmpdae
 from case_studies._reader import DataError
+from pmpdae._check.mesh_corrected import corrected_in
 
 
 def command_line(name: str, description: str | None) -> ArgumentParser:
@@ -85,7 +86,7 @@ def save_fit(
     """Run the checks, and write the trace and its report, by default under the same name."""
     save(folder, {name: idata})  # at once: the sampling is the costly part
     print(pmpdae.check_step(idata, model))
-    if finer:
-        print(pmpdae.check_mesh(idata, finer, model))
+    if finer or corrected_in(model):
+        print(pmpdae.check_mesh(idata, finer or None, model))
     idata.to_netcdf(folder / f"{name}.nc", engine="h5netcdf")
     print(f"Saved {pmpdae.report(idata, folder / f'{report or name}.html', model)}")
