@@ -153,7 +153,7 @@ ALGEBRAIC = {
 }  # fmt: skip
 
 
-def scheme_for(case: Case, rtol: float = 1e-8) -> pmpdae.Radau:
+def scheme_for(case: Case, rtol: float = 1e-8) -> "pmpdae.Radau":  # release 1 imports this too
     return pmpdae.Radau(rtol=rtol, atol=rtol * case.atol)
 
 

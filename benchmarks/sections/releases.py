@@ -1,23 +1,18 @@
 """Finite-element problems beside release 2, which is taken from the repository's history."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from benchmarks.findings import Findings, Row, Target, at_least
+from benchmarks.history import ROOT, unpack
 from benchmarks.meshes import Array
 from benchmarks.timing import isolated
-
-ROOT = Path(__file__).parents[2]
-RELEASE_2 = "5e36e58"
-FOLDERS = {"pmpdae": "pmpdae", "models": "pmpdae/models"}  # of the repository, and as installed
 
 # By the name of each case: what it is, and its target.
 CASES = {
@@ -28,18 +23,6 @@ CASES = {
     "cube": ("heat on 21³ nodes, with tolerances", 8),
 }
 AGREEMENT = 1e-3  # of the two releases' results, which is the loosest of the tolerances
-
-
-def _unpack(folder: Path) -> bool:
-    """False if this is no clone that holds release 2."""
-    for source, place in FOLDERS.items():
-        command = ["git", "archive", f"{RELEASE_2}:{source}"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            return False
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder / place, filter="data")
-    return True
 
 
 def _timed(name: str, quick: bool, folder: Path) -> tuple[float, Array]:
@@ -68,7 +51,7 @@ def _compare(name: str, quick: bool, release_2: Path) -> Row:
 
 def measure(quick: bool) -> Findings:
     with TemporaryDirectory() as folder:
-        if not _unpack(Path(folder)):
+        if not unpack(2, Path(folder)):
             return Findings([Target("Speed over release 2", "needs the history", "≥ 8×", None)])
         rows = [isolated(_compare, name, quick, Path(folder)) for name in CASES]
     targets = [
