@@ -22,7 +22,8 @@ CAUSES = {
     ),
     NO_ROOT: (
         "Newton's iteration did not converge to a state that the solution can reach. It may blow "
-        "up here, or f may not be finite; otherwise take a smaller dt, or let Radau() choose it"
+        "up here, f may not be finite, or a storage may jump; otherwise take a smaller dt, or let "
+        "Radau() choose it"
     ),
     WILD_SPECTRUM: (
         "A grows or oscillates too fast for its exponential to be computed over one step. "
@@ -62,8 +63,8 @@ CAUSES = {
         "step down, and not accuracy. Use Radau()"
     ),
     VANISHING_STEP: (
-        "the step size vanished. The solution may blow up here, f may not be finite, or the "
-        "algebraic equations may lose their solution; otherwise loosen rtol and atol"
+        "the step size vanished. The solution may blow up here, f may not be finite, a storage may "
+        "jump, or the algebraic equations may lose their solution; otherwise loosen rtol and atol"
     ),
     CHATTER: (
         "a state chatters on a threshold: it is driven back from both sides, or an event fires "

@@ -1,9 +1,12 @@
 """The storage s(u), its slope S = ∂s/∂u, and the capacity C = M S that stands in for the mass."""
 
 from pmpdae._kernels.linear.saddle import Matrices
-from pmpdae._kernels.linear.vectors import assign
+from pmpdae._kernels.linear.sparse import row_sum
+from pmpdae._kernels.linear.vectors import assign, largest
 from pmpdae._kernels.linking import Vector, inline_kernel, kernel
-from pmpdae._kernels.problem import Problem, coloured_jacobian, evaluate, jacobian, pull
+from pmpdae._kernels.problem import FEW_STATES, Problem, coloured_jacobian, evaluate, jacobian, pull
+
+STORED_SHARE = 1e-3  # what a state stores is held to this share of a relative tolerance, at least
 
 
 @inline_kernel
@@ -43,6 +46,21 @@ def update_capacity(problem: Problem, u: Vector) -> None:
         for k in range(C.indptr[i], C.indptr[i + 1]):
             C.values[k] = row[C.indices[k]]
             row[C.indices[k]] = 0.0
+
+
+@kernel
+def least_sizes(problem: Problem, u: Vector, stored: Vector, out: Vector) -> None:
+    """The size that each state counts as in a relative tolerance, with `storage.S` at u.
+
+    Near saturation a head is small and follows its neighbours, and neither it nor its rounding
+    leaves a trace in what is stored. So it counts as large as they are. A few states have none.
+    """
+    top = largest(u[: problem.n]) if problem.n > FEW_STATES else 0.0
+    for i in range(problem.n):
+        slope = row_sum(problem.storage.S, i)
+        size = STORED_SHARE * abs(stored[i])
+        has_mass = row_sum(problem.matrices.M, i) > 0
+        out[i] = has_mass * (size / slope if size < top * slope else top)
 
 
 @inline_kernel

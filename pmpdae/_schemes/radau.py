@@ -36,7 +36,7 @@ from pmpdae._schemes.radau_corrections import (
     solve_real,
 )
 from pmpdae._schemes.radau_iteration import RadauState, solve_adjoint_stages, solve_stages
-from pmpdae._schemes.radau_storage import storage_error_norm
+from pmpdae._schemes.radau_storage import error_norm_with_storage, widen_tolerance
 
 ERROR = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 
@@ -60,6 +60,8 @@ def setup(problem: Problem, traits: Traits) -> RadauState:
     radau.problem = problem
     radau.stages = stages
     radau.decoupled = new_decoupled(stages, traits)
+    if problem.matrices.has_storage:
+        radau.tolerance = Tolerance(False, 0.0, zeros(n))
     radau.increments = zero_rows(3, n)
     radau.weights = zeros(n)
     radau.error = zeros(size)
@@ -133,7 +135,7 @@ def _estimate_error(
         multiply(1.0, radau.problem.matrices.M, radau.combined, error)
         solve_real(radau.decoupled, error)
         if has_storage:
-            return storage_error_norm(radau.decoupled, tolerance, error, U, V)
+            return error_norm_with_storage(radau.decoupled, tolerance, error, U, V)
         size = error_norm(tolerance, error, U, V)
         if size < 1 or follows_accepted_step or enters_ladder:
             break
@@ -169,6 +171,9 @@ def step(
     _pose(stages, t, tau, U, e)
     for i in range(3):
         target(radau.problem, stages.times[i], stages.targets[i])
+    if radau.problem.matrices.has_storage:
+        widen_tolerance(stages, tolerance, U, radau.tolerance)
+        tolerance = radau.tolerance
     if not solve_stages(radau, tolerance, t, tau, U, record):
         return NO_ROOT, math.inf
 

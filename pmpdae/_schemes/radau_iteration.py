@@ -16,6 +16,7 @@ from pmpdae._kernels.linking import (
     struct,
 )
 from pmpdae._kernels.method import Tolerance
+from pmpdae._kernels.nonlinear.continuation import newton_by_continuation
 from pmpdae._kernels.nonlinear.guards import has_roots, nears_pole
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import MEAN_SHARE, TINY, newton
@@ -37,7 +38,7 @@ from pmpdae._schemes.radau_corrections import (
     correction,
     solve_linear,
 )
-from pmpdae._schemes.radau_storage import balance
+from pmpdae._schemes.radau_storage import balance, solve_by_newton
 
 FARTHEST_GUESS = 10.0  # steps, past which the last polynomial is a worse guess than a constant
 
@@ -68,6 +69,7 @@ class RadauState:
     problem: Problem
     stages: Stages
     decoupled: Decoupled
+    tolerance: Tolerance  # with storage, that of the step at hand
 
     has_previous: bool  # the last attempt at a step, whether or not it was accepted
     previous_t: float
@@ -205,11 +207,15 @@ def solve_stages(
         solved = factorise(decoupled, middle) and _iterate(radau, tolerance, U, X)
     has_storage = radau.problem.matrices.has_storage
     is_trusted = solved and not _is_suspect(radau.stages, tolerance, U, X)
-    if is_trusted and (not has_storage or balance(decoupled, X)):
+    if is_trusted and (not has_storage or balance(decoupled, X, decoupled.jacobians[0], U[:0])):
         return True
 
-    # However short a step is, a storage's slope may jump within it.
-    if not solved and tolerance.is_adaptive and radau.problem.f_is_local and not has_storage:
+    if has_storage and tolerance.is_adaptive:
+        return solve_by_newton(decoupled, tolerance, U, X, radau.weights)
+    if has_storage:
+        decoupled.rate = 1.0
+        return newton_by_continuation(radau.stages, U, X) == OK
+    if not solved and tolerance.is_adaptive and radau.problem.f_is_local:
         return False  # a shorter step is the cheaper remedy
     if newton(radau.stages, U, X) != OK:
         return False

@@ -7,8 +7,8 @@ from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.vectors import add, assign, clear
 from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel, struct
 from pmpdae._kernels.method import Method, Timing, Tolerance, Traits, credit_time
+from pmpdae._kernels.nonlinear.continuation import newton_by_continuation
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
-from pmpdae._kernels.nonlinear.newton import newton
 from pmpdae._kernels.nonlinear.stages import Stages, new_stages, stages_pullback
 from pmpdae._kernels.problem import Problem, target, target_pullback
 from pmpdae._kernels.status import NO_ROOT, OK
@@ -62,7 +62,7 @@ def step(
     stages = own.stages
     _pose(stages, t, tau, U, e)
     target(stages.problem, t + tau, stages.targets[0])
-    status = newton(stages, U, record[0])
+    status = newton_by_continuation(stages, U, record[0])
     assign(1.0, record[0, : U.size], V)
     return status, 0.0
 

@@ -203,6 +203,15 @@ def starts_outside_domain(guards: Guards, t: float, u: Vector) -> bool:
 
 
 @kernel
+def has_negative_base(guards: Guards, t: float, u: Vector) -> bool:
+    evaluate_guards(guards, t, u, guards.here)
+    for i in range(guards.denominators, guards.denominators + guards.bases):
+        if guards.here[i] < 0:
+            return True
+    return False
+
+
+@kernel
 def leaves_domain(guards: Guards, before: Vector, after: Vector, peaks: Vector) -> bool:
     """Whether a fractional power's base is negative by more than a scheme's overshoot.
 

@@ -1,20 +1,24 @@
 """Newton steps, shortened state by state where the storage outruns its slope.
 
 A step that was found with a small slope may leap over all of a latent heat, or from dry soil into
-a flood, and the next one leaps back. But in ψ(u) = s(u) + κ u, where κ is the state's own stiffness
-over its mass, both s and u change at bounded rates. So a state stops where ψ has changed by as much
-as the step expected. This is Newton's method in the variable of Brenner and Cancès (2017).
+a flood, and the next one leaps back. But in ψ(u) = s(u) + κ u both s and u change at bounded rates.
+So a state stops where ψ has changed by as much as the step expected. This is Newton's method in a
+variable like that of Brenner and Cancès (2017).
 """
 
 import math
 
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import diagonal_entry, row_sum
+from pmpdae._kernels.linear.vectors import largest
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, struct
 from pmpdae._kernels.nonlinear.stages import STORAGE_ROUNDING, Stages
 from pmpdae._kernels.problem import Problem
 from pmpdae._kernels.storage import store
 
+# κ, as a share of a state's own stiffness over its mass. A flat storage needs some. With all of it,
+# a long step would hardly feel a latent heat.
+STIFFNESS_SHARE = 1e-3
 OVERSHOOT = 1.5  # ψ may change by this many times what was expected
 MOST_HALVINGS = 50  # of a step, which leaves it the last digits
 
@@ -47,7 +51,7 @@ def _expect(limiter: Limiter, stages: Stages, j: int, delta: Vector) -> None:
     for i in range(matrices.n):
         stiffness = diagonal_entry(matrices.A, matrices.A.values, i)
         stiffness -= diagonal_entry(matrices.J, stages.jacobians[j], i)
-        kappa = abs(stages.h * stiffness / (weight * row_sum(matrices.M, i)))
+        kappa = STIFFNESS_SHARE * abs(stages.h * stiffness / (weight * row_sum(matrices.M, i)))
         limiter.stiffness[i] = kappa
         limiter.expected[i] = (abs(diagonal_entry(S, slopes, i)) + kappa) * abs(delta[i])
         for k in range(S.indptr[i], S.indptr[i + 1]):
@@ -70,6 +74,7 @@ def _halve(limiter: Limiter, problem: Problem, W: Vector, delta: Vector, is_firs
         limiter.moved[i] = W[i] + 0.5 * (low[i] + high[i]) * delta[i]
     store(problem, limiter.moved, limiter.after)
 
+    rounding = STORAGE_ROUNDING * largest(limiter.before)
     is_open = False
     for i in range(problem.n):
         share = 0.5 * (low[i] + high[i])
@@ -78,8 +83,8 @@ def _halve(limiter: Limiter, problem: Problem, W: Vector, delta: Vector, is_firs
             continue
         change = abs(limiter.after[i] - limiter.before[i])
         change += limiter.stiffness[i] * abs(limiter.moved[i] - W[i])
-        rounding = STORAGE_ROUNDING * abs(limiter.before[i])
-        if not change <= OVERSHOOT * expected + rounding:
+        is_rounding = abs(delta[i]) <= STORAGE_ROUNDING * abs(W[i])
+        if not (change <= OVERSHOOT * expected + rounding or is_rounding):
             low[i] = 0.0 if is_first else low[i]
             high[i] = share
         else:

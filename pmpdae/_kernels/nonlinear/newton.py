@@ -20,7 +20,13 @@ from pmpdae._kernels.linking import (
     missing,
     struct,
 )
-from pmpdae._kernels.nonlinear.guards import evaluate_guards, has_poles, has_roots, safe_share
+from pmpdae._kernels.nonlinear.guards import (
+    evaluate_guards,
+    has_negative_base,
+    has_poles,
+    has_roots,
+    safe_share,
+)
 from pmpdae._kernels.nonlinear.krylov import (
     correct,
     drop_multipliers,
@@ -36,6 +42,7 @@ from pmpdae._kernels.nonlinear.stages import (
     subtract_linear_mass_terms,
 )
 from pmpdae._kernels.status import NO_ROOT, OK
+from pmpdae._kernels.storage import least_sizes
 
 MOST_ITERATIONS = 300  # a state that is held back from zero gains two digits in each
 
@@ -54,6 +61,7 @@ NEGLIGIBLE = 1e-13  # an entry this far below its size is rounding
 UNLIKE_STATES = 64  # up to so many may each have a unit of its own
 UNLIKE_PATIENCE = 30
 GUARDED_PATIENCE = 12
+PATIENT_SHARE = 4  # but no more than one in so many of those that are allowed
 
 EXTRA_MASS = 2.0  # times the growth hλ, which leaves that mode stable with room to spare
 RATIO_SPREAD = 1.6  # two ratios of iterates this near to each other show one eigenvalue
@@ -73,28 +81,34 @@ class Search:
     trial_delta: Vector
     iterates: Matrix  # three of the power method
     limiter: Limiter  # missing without storage
+    negligible: Vector  # a change of each state that the caller has no use for; or empty
 
 
 _blank_search = blank(Search)
 
 
-@allocating_kernel
-def _new_search(stages: Stages, U: Vector, X: Vector) -> Search:
-    """Start each stage of X from U."""
+@kernel
+def start_from(stages: Stages, U: Vector, X: Vector) -> None:
+    """Put U into each stage of X."""
     n = stages.problem.n
     clear(X)
     for start in range(0, X.size, n + stages.problem.m):
         assign(1.0, U[:n], X[start:])
+
+
+@allocating_kernel
+def _new_search(stages: Stages, U: Vector, X: Vector, negligible: Vector) -> Search:
     search = _blank_search()
+    search.negligible = negligible
     search.first = zeros(X.size)
     search.sizes = zeros(X.size)
     search.scales = zeros(X.size)
     search.trial = zeros(X.size)
     search.trial_delta = zeros(X.size)
     search.iterates = zero_rows(3, X.size)
-    assign(1.0, X, search.first)
+    start_from(stages, U, search.first)
     if stages.problem.matrices.has_storage:
-        search.limiter = new_limiter(n)
+        search.limiter = new_limiter(stages.problem.n)
     if not missing(stages.guards):
         search.origin = zeros(stages.guards.size)
         evaluate_guards(stages.guards, stages.times[0], U, search.origin)
@@ -143,14 +157,23 @@ def _mean_ratio(x: Vector, scales: Vector) -> float:
 
 
 @kernel
-def _allow_for_storage(stages: Stages, search: Search) -> None:
+def _allow_for_storage(stages: Stages, search: Search, X: Vector) -> None:
     """Where its slope is tiny, the storage's rounding moves a state by far more than its own."""
+    problem = stages.problem
+    least = search.trial_delta
+    clear(least)
+    for j in range(stages.count):
+        start = j * (problem.n + problem.m)
+        assign(1.0, stages.slopes[j], problem.storage.S.values)
+        least_sizes(problem, X[start:], stages.stored[start:], least[start:])
+        add(1 / CONVERGED, search.negligible, least[start:])
     blur = search.trial
     storage_rounding(stages, blur)
     precondition(stages, blur, False)
     for i in range(blur.size):
-        search.sizes[i] += abs(blur[i]) / CONVERGED
-        search.scales[i] += abs(blur[i]) / CONVERGED
+        floor = least[i] + abs(blur[i]) / CONVERGED
+        search.sizes[i] += floor
+        search.scales[i] += floor
 
 
 @kernel
@@ -171,7 +194,7 @@ def _worst_change(stages: Stages, search: Search, X: Vector, delta: Vector) -> f
                 sizes[start + B.indices[B.indptr[row]]] += mean
 
     if not missing(search.limiter) and stages.saddle.regular:
-        _allow_for_storage(stages, search)
+        _allow_for_storage(stages, search, X)
 
     worst = 0.0
     for i in range(X.size):
@@ -180,13 +203,30 @@ def _worst_change(stages: Stages, search: Search, X: Vector, delta: Vector) -> f
 
 
 @kernel
+def _may_pass_zero(stages: Stages, search: Search, X: Vector, delta: Vector) -> bool:
+    """With storage, zero is mostly where soil fills up or ice melts, and no root ends there."""
+    if missing(search.limiter):
+        return False
+    assign(1.0, X, search.trial)
+    add(1.0, delta, search.trial)
+    size = X.size // stages.count
+    for i in range(stages.count):
+        if has_negative_base(stages.guards, stages.times[i], search.trial[i * size :]):
+            return False
+    return True
+
+
+@kernel
 def _hold_back(stages: Stages, search: Search, X: Vector, delta: Vector) -> bool:
     """Shorten a step that would pass zero, or a pole. Returns whether it did."""
     held = False
+    may_pass = _may_pass_zero(stages, search, X, delta)
     for i in range(X.size):  # zero is where most dips lie, and each state can wait there alone
         first = search.first[i]
+        if first == 0 and not missing(search.limiter):  # ahead of a front
+            first = max(X[i], 0.0)
         is_on_its_side = X[i] * first > 0 and abs(X[i]) > NEGLIGIBLE * abs(first)
-        if is_on_its_side and delta[i] / X[i] < -LARGEST_FALL:
+        if is_on_its_side and delta[i] / X[i] < -LARGEST_FALL and not may_pass:
             delta[i] = -LARGEST_FALL * X[i]
             held = True
     if not has_poles(stages.guards):
@@ -245,7 +285,7 @@ def _step_with_extra_mass(stages: Stages, X: Vector, mass_factor: float) -> bool
 
 
 @kernel
-def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
+def _iterate(stages: Stages, search: Search, X: Vector, most_iterations: int) -> bool:
     n = stages.problem.n
     R = stages.residual
     delta = stages.delta
@@ -254,9 +294,10 @@ def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
     patience = 0 if missing(stages.guards) else GUARDED_PATIENCE
     if has_unlike_states and not stages.problem.index:
         patience = UNLIKE_PATIENCE
+    patience = min(patience, most_iterations // PATIENT_SHARE)
 
     previous = math.inf
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(most_iterations):
         residual(n, stages, X, R)
         solved = correct(stages, X, False, R, delta)
         drop_multipliers(stages, delta)
@@ -280,8 +321,9 @@ def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
         previous = change
 
         held = is_guarded and _hold_back(stages, search, X, delta)
-        if not missing(search.limiter):
-            held |= limit_step(search.limiter, stages, X, delta)
+        if not missing(search.limiter) and limit_step(search.limiter, stages, X, delta):
+            held = True
+            has_converged = False  # only a whole step conserves
         if held or mass_factor or change < UNDAMPED:
             add(1.0, delta, X)
         else:
@@ -292,10 +334,19 @@ def _iterate(stages: Stages, search: Search, X: Vector) -> bool:
 
 
 @allocating_kernel
-def newton(stages: Stages, U: Vector, X: Vector) -> int:
-    """Solve for X, from the state U."""
-    if not _iterate(stages, _new_search(stages, U, X), X):
+def newton_from(
+    stages: Stages, U: Vector, X: Vector, negligible: Vector, most_iterations: int
+) -> int:
+    """From the guess X, for a step from U. It leaves its last correction in `stages.delta`."""
+    if not _iterate(stages, _new_search(stages, U, X, negligible), X, most_iterations):
         return NO_ROOT
     residual(stages.problem.n, stages, X, stages.residual)
     take_multipliers(stages, stages.residual, False, X)
     return OK
+
+
+@allocating_kernel
+def newton(stages: Stages, U: Vector, X: Vector) -> int:
+    """Solve for X, from the state U."""
+    start_from(stages, U, X)
+    return newton_from(stages, U, X, U[:0], MOST_ITERATIONS)

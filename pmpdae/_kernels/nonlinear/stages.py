@@ -4,6 +4,7 @@ X holds the stages one after another. Products leave the multipliers out, since 
 them: its multipliers are then whole ones, where its states are corrections.
 """
 
+from pmpdae._kernels.linear.factors import refactor
 from pmpdae._kernels.linear.memory import zero_rows, zeros
 from pmpdae._kernels.linear.saddle import WITH_JACOBIAN, Saddle, factor_stages, new_saddle
 from pmpdae._kernels.linear.sparse import (
@@ -328,7 +329,11 @@ def linearise(stages: Stages, X: Vector, mass_factor: float, tested: bool) -> bo
             assign(1.0, problem.storage.S.values, stages.slopes[i])
     weights = on_stack(MOST_WEIGHTS)
     assign(mass_factor, stages.weights, weights)
-    return factor_stages(stages.saddle, weights, stages.h, stages.jacobians, tested)
+    saddle = stages.saddle
+    factor_stages(saddle, weights, stages.h, stages.jacobians, tested)
+    if problem.matrices.has_storage and not (stages.is_step or saddle.regular):
+        saddle.regular = refactor(saddle.factors)  # in an instant, its columns differ by 1 / ε
+    return saddle.regular
 
 
 @kernel

@@ -9,7 +9,7 @@ import math
 
 from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import empty_indices, zeros
-from pmpdae._kernels.linear.sparse import Sparse
+from pmpdae._kernels.linear.sparse import Sparse, multiply
 from pmpdae._kernels.linear.vectors import add, assign, clear, norm
 from pmpdae._kernels.linking import (
     Indices,
@@ -37,7 +37,7 @@ from pmpdae._kernels.nonlinear.stages import (
 )
 from pmpdae._kernels.problem import Problem, jacobian, target, target_pullback
 from pmpdae._kernels.steady.spectrum import least_stable_mode, linear_path
-from pmpdae._kernels.storage import update_capacity
+from pmpdae._kernels.storage import store, update_capacity
 
 # Newton's method. Its steps are measured relative to the size of each state's field.
 MOST_ITERATIONS = 40
@@ -196,6 +196,22 @@ def _is_within_reach(root: Root, start: Vector) -> bool:
 
 
 @allocating_kernel
+def _storage_nonlinearity(problem: Problem, rtol: float, u: Vector, deviation: Vector) -> float:
+    """The share of the change in storage that its slope at u misses. That slope is at hand."""
+    moved = zeros(u.size)
+    before = zeros(u.size)
+    change = zeros(u.size)
+    assign(1.0, u, moved)
+    add(1.0, deviation, moved)
+    store(problem, u, before)
+    store(problem, moved, change)
+    add(-1.0, before, change)
+    size = norm(change) + rtol * norm(before) + TINY
+    multiply(-1.0, problem.storage.S, deviation, change)
+    return norm(change) / size if size < math.inf else math.inf
+
+
+@allocating_kernel
 def _nonlinearity(root: Root, tolerance: Tolerance, start: Vector) -> float:
     """The largest share of the deviation that a Newton step from the linear path would leave."""
     n = start.size
@@ -208,6 +224,7 @@ def _nonlinearity(root: Root, tolerance: Tolerance, start: Vector) -> float:
     for sample in range(len(path)):
         _widen_sizes(root, 1.0, path[sample])
 
+    problem = root.stages.problem
     delta = root.stages.delta
     worst = 0.0
     for sample in range(len(path)):
@@ -220,6 +237,8 @@ def _nonlinearity(root: Root, tolerance: Tolerance, start: Vector) -> float:
         for i in range(n):
             size = root.sizes[root.fields[i]] + tolerance.rtol * abs(u[i]) + TINY
             worst = max(worst, abs(delta[i] + deviation[i]) / size)
+        if problem.matrices.has_storage:  # it bends the way, perhaps into another basin
+            worst = max(worst, _storage_nonlinearity(problem, tolerance.rtol, u, deviation))
     return worst
 
 
