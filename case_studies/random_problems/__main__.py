@@ -18,12 +18,13 @@ from case_studies.random_problems.study import FAULTS, summary, trials
 def main(argv: list[str] | None = None) -> int:
     parser = command_line("random_problems", __doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--every-scheme", action="store_true", help="and not two for each form")
     options = parser.parse_args(argv)
     forms, problems = (10, 2) if options.quick else (40, 50)
     rows = [
         row
         for index in track(range(forms), "Solving")
-        for row in trials(index, problems, options.seed)
+        for row in trials(index, problems, options.seed, options.every_scheme)
     ]
     table = pd.DataFrame(rows)
     show(f"{forms * problems:,} problems in {forms} forms", summary(table))

@@ -1,7 +1,7 @@
 """Each problem under each scheme, and the verdict on it."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,14 @@ import pytensor
 import pytensor.tensor as pt
 
 import pmpdae
-from case_studies.random_problems.networks import TIMES, Form, Numbers, draw_form
+from case_studies.random_problems.networks import FAMILIES, TIMES, Form, Numbers, draw_form
 from case_studies.random_problems.reactions import Array
-from pmpdae._schemes.base import Scheme
+from pmpdae._schemes.base import Scheme, with_rtol
 
 # Each method is a list of schemes, from coarse to fine.
 STEPS = (1 / 4, 1 / 64, 1 / 256)
 CLOSER = (1 / 4096, 1 / 32768)  # for a second look, where those agree on a wrong result
-_FIXED = (
+_KINDS = (
     pmpdae.ImplicitEuler,
     pmpdae.SemiImplicitEuler,
     pmpdae.Midpoint,
@@ -30,12 +30,14 @@ METHODS: dict[str, list[Scheme | None]] = {
     "steady_state": [None],
     "Radau()": [pmpdae.Radau()],
     "DormandPrince()": [pmpdae.DormandPrince()],
-    **{f"{kind.__name__}(dt)": [kind(dt) for dt in STEPS] for kind in _FIXED},
+    **{f"{kind.__name__}(dt)": [kind(dt) for dt in STEPS] for kind in _KINDS},
 }
+FIXED = [name for name, ladder in METHODS.items() if len(ladder) > 1]
 FAULTS = ("wrong value", "wrong root", "wrong gradient", "NaN gradient")
-OUTCOMES = ("right", "late", "unsettled", "failed", *FAULTS)
+OUTCOMES = ("right", "drifted", "late", "unsettled", "failed", *FAULTS)
 # As shares of the largest state, u0 included. The slope is in the constants' logarithms.
 ADAPTIVE_ERROR, SETTLED, FIXED_ERROR, SLOPE_ERROR = 1e-3, 1e-2, 1e-2, 1e-2
+DRIFT, TIGHT_RTOL = 10, 1e-8  # errors may add up to so many limits, if this rtol mends them
 LEAST_SIZE = 1e-3  # for a pulse that has all but drained away when it is read
 DIFFERENCE = 1e-5  # the relative step of the reference's central differences
 
@@ -45,20 +47,23 @@ class Result(NamedTuple):
     gradient: Array  # of a weighted sum of u, in the constants
 
 
-type Solver = Callable[[Scheme | None, Numbers, Array], Result]
+def fixed_in_turn(index: int) -> list[str]:
+    """Two schemes for this form, such that four forms of a family meet them all."""
+    turn, place = divmod(index, len(FAMILIES))
+    return [FIXED[(place + 2 * turn + k) % len(FIXED)] for k in range(2)]
 
 
-def methods_for(form: Form) -> list[str]:
+def methods_for(form: Form, fixed: list[str]) -> list[str]:
     if form.family == "steady states":
         return ["steady_state"]
     if form.family == "troughs":  # fixed steps promise no relative accuracy
         return ["Radau()", "DormandPrince()"]
     if form.variant == "algebraic":
         return ["Radau()", "Radau(dt)", "ImplicitEuler(dt)"]
-    return [each for each in METHODS if each != "steady_state"]
+    return ["Radau()", "DormandPrince()", *fixed]
 
 
-def solver_of(form: Form) -> Solver:
+def solver_of(form: Form) -> Callable[..., Result]:
     """Its results are in each state's own unit, or for troughs their logarithms."""
     n = form.n
     shapes = (len(form.reactions), 3), (5,), (n,), (n,), (n, n), (None, n)
@@ -104,8 +109,32 @@ def judge(
     return "right" if abs(slopes[-1] - slope) < SLOPE_ERROR * scale else "wrong gradient", error
 
 
-def trials(index: int, problems: int, seed: int) -> Iterator[dict[str, object]]:
+def verdict(
+    method: str,
+    solve: Callable[[Scheme | None], Result],
+    judged: Callable[..., tuple[str, float]],
+    size: float,
+) -> tuple[str, float]:
+    """`judge`'s, after a second look with finer steps where a result is merely off."""
+    ladder = METHODS[method]
+    results = [solve(scheme) for scheme in ladder]
+    outcome, error = judged(results, size=size)
+    scheme = ladder[0]
+    if scheme is None or outcome not in ("wrong value", "wrong gradient"):
+        return outcome, error
+    if scheme.adaptive:
+        is_near = judged(results, size=DRIFT * size)[0] == "right"
+        is_mended = judged([solve(with_rtol(scheme, TIGHT_RTOL))], size=size)[0] == "right"
+        return "drifted" if is_near and is_mended else outcome, error
+    outcome, error = judged([solve(type(scheme)(dt)) for dt in CLOSER], size=size)
+    return outcome if outcome in FAULTS else "late", error
+
+
+def trials(
+    index: int, problems: int, seed: int, every_scheme: bool = False
+) -> Iterator[dict[str, object]]:
     form = draw_form(index, np.random.default_rng([seed, index]))
+    methods = methods_for(form, FIXED if every_scheme else fixed_in_turn(index))
     solve = solver_of(form)
     for draw in range(problems):
         rng = np.random.default_rng([seed, index, draw + 1])
@@ -118,14 +147,13 @@ def trials(index: int, problems: int, seed: int) -> Iterator[dict[str, object]]:
         weights = rng.normal(size=exact.shape)
         size = 1.0 if form.family == "troughs" else max(exact.max(), numbers.u0.max(), LEAST_SIZE)
         slope = (weights * (above - below)).sum() / (2 * DIFFERENCE)
-        for method in methods_for(form):
-            ladder = METHODS[method]
-            results = [solve(scheme, numbers, weights) for scheme in ladder]
-            outcome, error = judge(method, results, exact, size, direction, slope)
-            if len(ladder) > 1 and outcome in ("wrong value", "wrong gradient"):
-                results = [solve(type(ladder[0])(dt), numbers, weights) for dt in CLOSER]
-                outcome, error = judge(method, results, exact, size, direction, slope)
-                outcome = outcome if outcome in FAULTS else "late"
+        for method in methods:
+            outcome, error = verdict(
+                method,
+                partial(solve, numbers=numbers, weights=weights),
+                partial(judge, method, exact=exact, direction=direction, slope=slope),
+                size,
+            )
             yield dict(  # noqa: C408
                 form=index,
                 draw=draw,
