@@ -59,7 +59,7 @@ def sample(side: int, found: Calibration) -> xr.DataTree:
         pm.Normal("y", pmpdae.Operator(sensors) @ u, NOISE_SD, observed=readings)
         # The states would be nearly all of the trace, and `predict` gives them back.
         kept = ["sigma", "u_xi", "u_residual"]
-        return pm.sample(1000, tune=400, chains=2, var_names=kept, random_seed=0)
+        return pm.sample(600, tune=250, chains=2, var_names=kept, random_seed=0)
 
 
 def run(sides: tuple[int, ...], folder: Path | None) -> pd.DataFrame:
