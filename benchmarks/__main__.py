@@ -28,6 +28,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "mesh": ("skfem",),
     "forms": ("skfem",),
     "finer": ("skfem",),
+    "afterwards": ("skfem",),
     "cores": ("skfem",),
 }
 
