@@ -31,7 +31,7 @@ def fit(request):
         weights = softmax([density({"rate": each}) for each in rates])
         draws = np.random.default_rng(0).choice(rates, (2, 100), p=weights)
         free = az.from_dict({"posterior": {"rate": draws}}).posterior.to_dataset()
-        whole = pm.compute_deterministics(free, model=model, merge_dataset=True, **QUICK)
+        whole = pm.compute_deterministics(free, model=model, extend_dataset=True, **QUICK)
         return xr.DataTree.from_dict({"posterior": whole}), model
     compiled = nutpie.compile_pymc_model(model)
     return nutpie.sample(compiled, draws=600, chains=2, cores=1, seed=0, progress_bar=False), model

@@ -391,14 +391,15 @@ def test_a_search_that_finds_nothing_says_so():
         assert np.isfinite(logp(model, 0.1)).all()
 
 
-@pytest.mark.filterwarnings("ignore:At the anchor")
 def test_a_failed_solve_or_a_negative_noise_is_rejected():
     with pm.Model() as blown:
         problem = pmpdae.PDAE([[0]], f=lambda t, u: u**2, u0=[pm.Normal("start")])
         observe(problem, observed=DATA[:, 0])
     with pm.Model() as negative:
         observe(decay(), noise_sd=pm.Normal("noise_sd"))
-    assert logp(blown, 5.0).sum() == logp(negative, -0.1).sum() == -np.inf
+    with pytest.warns(UserWarning, match="At the anchor"):  # no start fits these data
+        assert logp(blown, 5.0).sum() == -np.inf
+    assert logp(negative, -0.1).sum() == -np.inf
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,10 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+SLOW = {"blackjax": pytest.mark.slow}  # what it asks beyond NumPyro has a test of its own
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=SLOW.get(x, ())) for x in SAMPLERS])
 def test_sampler_finds_the_posterior_and_survives_failures(model, name):
     if name in ("numpyro", "blackjax"):
         pytest.importorskip(name)
@@ -59,6 +62,22 @@ def test_sampler_finds_the_posterior_and_survives_failures(model, name):
         rate = SAMPLERS[name]().posterior["rate"].values
     assert rate.max() < 1
     assert abs(rate.mean() - MEAN) < 4 * az.mcse(rate) < 0.15
+
+
+def test_vectorized_chains_each_get_their_own_gradient_or_failure(model):
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    def exact(rate):
+        misfit = stats.norm.logpdf(DATA, 1 / (1 - rate * TIMES), NOISE).sum()
+        return misfit + stats.norm.logpdf(rate, 0.4, 0.5)
+
+    rates = np.array([0.2, 2.0, -0.3])
+    logp, (slope,) = jax.vmap(jax.value_and_grad(get_jaxified_logp(model)))([rates])
+    assert logp[1] == -np.inf
+    for k in 0, 2:
+        difference = (exact(rates[k] + 1e-6) - exact(rates[k] - 1e-6)) / 2e-6
+        assert_allclose([logp[k], slope[k]], [exact(rates[k]), difference], rtol=1e-3)
 
 
 @pytest.fixture

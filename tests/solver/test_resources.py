@@ -10,7 +10,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 import pmpdae
 from pmpdae._ops.integrate_op import Integrate
 from pmpdae._solver.inputs import _limit_tape
-from pmpdae._solver.resources import _cgroup_limits
+from pmpdae._solver.resources import _cgroup_limits, progress
 
 V1, V2 = "memory.limit_in_bytes", "memory.max"
 
@@ -62,3 +62,20 @@ def test_the_memory_of_the_machine_is_in_no_graph_and_no_key(monkeypatch):
     _limit_tape()
     assert equal_computations(nodes[0].inputs, nodes[1].inputs)
     assert keys[0] == keys[1] is not None
+
+
+@pytest.mark.parametrize("shown", [False, True])
+def test_work_inside_other_work_shares_its_display(shown, monkeypatch, capsys):
+    monkeypatch.setattr("pmpdae._solver.resources.QUIET_SECONDS", 0)
+    with progress("Outer", 1, shown), progress("Inner", 1, True) as advance:
+        advance(1)
+    text = capsys.readouterr().err
+    assert ("Outer" in text, "Inner" in text) == (shown, False)
+
+
+def test_work_that_outgrows_its_guess_is_not_shown_as_done(monkeypatch, capsys):
+    monkeypatch.setattr("pmpdae._solver.resources.QUIET_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt), progress("Work", 2, True) as advance:
+        advance(3)
+        raise KeyboardInterrupt
+    assert "75%" in capsys.readouterr().err
