@@ -26,10 +26,12 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "plane": ("skfem",),
     "plate": ("casadi", "pydiffsol", "skfem"),
     "mesh": ("skfem",),
+    "releases": ("skfem",),
     "forms": ("skfem",),
     "finer": ("skfem",),
     "afterwards": ("skfem",),
     "cores": ("skfem",),
+    "chains": ("skfem",),
 }
 
 
