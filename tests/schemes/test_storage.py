@@ -1,6 +1,7 @@
 """M s(u)' + A u + Bᵀλ = f, against closed forms, SciPy and differences."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse as sp
@@ -203,8 +204,8 @@ def test_a_table_as_storage_and_an_event_at_a_threshold():
 @pytest.mark.parametrize("scheme", [Radau(rtol=1e-9), Radau(0.1), ImplicitEuler(0.1)], ids=repr)
 @pytest.mark.parametrize(
     ("storage", "M"),
-    [(cubic, CONSISTENT), (wet, LUMPED), (wet, CONSISTENT)],
-    ids=["cubic", "wet", "wet and consistent"],
+    [(cubic, LUMPED), (cubic, CONSISTENT), (wet, LUMPED), (wet, CONSISTENT)],
+    ids=["cubic-lumped", "cubic-consistent", "wet-lumped", "wet-consistent"],
 )
 def test_gradients_of_states_and_multipliers(scheme, storage, M):
     c, mass, k, level, dose, time = inputs = pt.dscalars("c", "mass", "k", "level", "dose", "time")
@@ -298,3 +299,18 @@ def test_a_sparse_plate_with_storage_has_the_solution_of_its_rod():
     u = pmpdae.integrate(plate, Radau(rtol=1e-7), [0.05])
     assert_allclose(value(u, {c: 1.0})[0, ::16], final(line, Radau(), 0.05), atol=1e-5)
     check_gradient(pmpdae.integrate(plate, Radau(0.01), [0.05]), {c: 1.0}, rtol=1e-5)
+
+
+def test_a_fit_is_checked_and_continued():
+    data = pmpdae.solve(heated(), Radau(), [0.5, 1.0]).u.values[:, 4]
+    with pm.Model() as model:
+        problem = heated(c=pm.LogNormal("c", 0, 0.01))
+        u = pmpdae.Trajectory("u", problem, ImplicitEuler(0.25), [0.5, 1.0], sigma=0.0)
+        pm.Normal("y", u[:, 4], 0.002, observed=data)
+        idata = pm.sample_prior_predictive(40, random_seed=0, backend="FAST_COMPILE")
+    idata["posterior"] = idata.prior.to_dataset().drop_vars("y", errors="ignore")
+    assert not pmpdae.check_step(idata, model).ok
+    later = pmpdae.predict(idata.sel(draw=[0]), "u", [2.0], model, progressbar=False)
+    point = {"c": idata.posterior["c"].values[0, 0]}
+    expected = final(problem, ImplicitEuler(0.25), 2.0, point=point)
+    assert_allclose(later.u.values.ravel(), expected, atol=1e-12)

@@ -12,7 +12,7 @@ from pmpdae._kernels.linear.sparse import add_magnitudes
 from pmpdae._kernels.linear.vectors import add, assign, clear, norm
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, struct
 from pmpdae._kernels.method import Timing
-from pmpdae._kernels.nonlinear.instant import settle, settle_pullback
+from pmpdae._kernels.nonlinear.instant import settle, settle_pullback, takes_instant
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
 from pmpdae._kernels.nonlinear.stages import Stages, stages_pullback
@@ -78,7 +78,7 @@ def _solve_phase(algebra: Stages, t: float, phase: int, u: Vector, W: Vector) ->
 def make_consistent(constraints: Constraints, t: float, u: Vector) -> int:
     """Move u onto the constraints, as little as can be in the norm of M."""
     problem = constraints.problem
-    if problem.matrices.has_storage:
+    if problem.matrices.has_storage and takes_instant(constraints.instant, u):
         return settle(constraints.instant, t, u, constraints.solution)
     for phase in range(problem.index):
         if not _solve_phase(constraints.algebra, t, phase, u, constraints.solution):
@@ -137,7 +137,7 @@ def consistent_pullback(
 ) -> tuple[int, float]:
     """For the state u that `make_consistent` was given. Returns a status and the gradient of t."""
     problem = constraints.problem
-    if problem.matrices.has_storage:
+    if problem.matrices.has_storage and takes_instant(constraints.instant, u):
         return settle_pullback(constraints.instant, t, u, bar)
     if problem.index:
         return _algebra_pullback(constraints.algebra, t, u, bar)

@@ -11,7 +11,13 @@ import math
 
 from pmpdae._kernels.linear.factors import solve
 from pmpdae._kernels.linear.memory import zero_rows, zeros
-from pmpdae._kernels.linear.sparse import accumulate, multiply, multiply_transposed, row_sum
+from pmpdae._kernels.linear.sparse import (
+    DIAGONAL,
+    accumulate,
+    multiply,
+    multiply_transposed,
+    row_sum,
+)
 from pmpdae._kernels.linear.vectors import add, assign, clear, largest, norm
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel
 from pmpdae._kernels.method import Timing
@@ -86,6 +92,16 @@ def _pose(instant: Stages, t: float, u: Vector) -> bool:
     assign(1.0, u[: problem.n], instant.start)
     target(problem, t, instant.targets[0])
     return is_algebraic
+
+
+@kernel
+def takes_instant(instant: Stages, u: Vector) -> bool:
+    """Whether a consistent state does. Where B pins states whose storage is theirs alone, and
+    nothing is algebraic, no other state moves, and the projection without storage is the same."""
+    problem = instant.problem
+    is_lumped = problem.matrices.M.form == DIAGONAL and problem.storage.S.form == DIAGONAL
+    pins_states = 0 < problem.m == problem.matrices.B.indices.size
+    return not (is_lumped and pins_states) or has_algebra(instant, u)
 
 
 @kernel
