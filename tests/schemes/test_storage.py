@@ -314,3 +314,18 @@ def test_a_fit_is_checked_and_continued():
     point = {"c": idata.posterior["c"].values[0, 0]}
     expected = final(problem, ImplicitEuler(0.25), 2.0, point=point)
     assert_allclose(later.u.values.ravel(), expected, atol=1e-12)
+
+
+def test_the_gradient_through_an_event_at_a_threshold():
+    c, level = pt.dscalars("c", "level")
+    drain = pmpdae.Event(when=lambda t, u: u[6] - level, add=-0.1 * X, direction=1)
+    problem = heated(wet, c, B=ENDS[:1], f=None, g=1.0, M=LUMPED, u0=1 - 2 * X, events=[drain])
+    u = pmpdae.integrate(problem, ImplicitEuler(0.02), [0.1])
+    assert abs(value(u, {c: 1.0, level: -0.15}) - value(u, {c: 1.0, level: 9.0})).max() > 0.01
+    check_gradient(u, {c: 1.0, level: -0.15}, rtol=1e-4)
+
+
+def test_an_isolated_steady_state_does_not_depend_on_the_storage():
+    given = {"A": A, "B": ENDS, "f": lambda t, u: -(u**3), "g": [1, -1], "u0": 1 - 2 * X}
+    found = pmpdae.steady_state(pmpdae.PDAE(**given, storage=wet))
+    assert_allclose(value(found), value(pmpdae.steady_state(pmpdae.PDAE(**given))), atol=1e-12)
