@@ -4,7 +4,7 @@ import pytest
 
 from case_studies.random_problems.__main__ import main
 from case_studies.random_problems.networks import FAMILIES
-from case_studies.random_problems.study import Result, judge
+from case_studies.random_problems.study import FIXED, METHODS, Result, judge
 
 
 def test_no_result_is_wrong_and_most_problems_are_solved(tmp_path):
@@ -12,10 +12,11 @@ def test_no_result_is_wrong_and_most_problems_are_solved(tmp_path):
     table = pd.read_csv(tmp_path / "trials.csv")
     assert set(table["family"]) == set(FAMILIES)
     right = (table["outcome"] == "right").groupby(table["method"]).mean()
-    # Many networks are too stiff for fixed explicit steps, which then do not settle.
-    explicit = ["SemiImplicitEuler(dt)", "ExponentialEuler(dt)", "ExponentialRK2(dt)"]
-    assert right.drop(explicit).min() > 0.7
-    assert right[explicit].min() > 0
+    assert set(right.index) == set(METHODS)
+    assert right.drop(FIXED).min() == 1
+    # Each fixed scheme meets only a few networks, and stiff ones do not settle at low order.
+    assert right[FIXED].min() > 0
+    assert right[FIXED].mean() > 0.7
 
 
 @pytest.mark.parametrize(
