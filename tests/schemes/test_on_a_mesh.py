@@ -1,14 +1,20 @@
 """Where factors are sparse and kept: against the matrix exponential, and against dense factors."""
 
+from contextlib import suppress
+from unittest.mock import Mock
+
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse as sp
+from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 import pmpdae
 from pmpdae._analysis import layout
+from pmpdae._kernels.linear import superlu
 from pmpdae._kernels.linear.shelf import SHELF_LIMIT
 from pmpdae._kernels.linking import Vector, allocating_kernel
 from pmpdae._kernels.loops.ladder import Ladder, step_on_ladder
@@ -100,6 +106,61 @@ def test_a_member_does_not_depend_on_those_before_it():
     )
     assert np.isfinite(first).all()
     assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("scheme", [pmpdae.Radau(rtol=1e-4), pmpdae.Radau(0.01), None], ids=str)
+def test_a_call_does_not_depend_on_those_before_it(scheme):
+    reaction = pt.dscalar("reaction")
+    if scheme:
+        u = pmpdae.integrate(sheet(0.3, reaction), scheme, TIMES)
+    else:
+        at_rest = pmpdae.PDAE(0.3 * K, PINS, lambda t, u: 1 - reaction * u**3, u0=START)
+        u = pmpdae.steady_state(at_rest)
+    run = pytensor.function([reaction], [u, pt.grad(u[..., READ].sum(), reaction)], "FAST_COMPILE")
+
+    first = run(40.0)
+    assert np.isfinite(first[1])
+    for other in 900.0, -1e6, np.nan:  # the last two fail
+        with suppress(pmpdae.SolverError):
+            run(other)
+        for found, expected in zip(run(40.0), first, strict=True):
+            assert_array_equal(found, expected)
+
+
+# The numerators and denominators of the schemes' stability functions.
+PADE = {
+    pmpdae.ImplicitEuler: (Polynomial([1]), Polynomial([1, -1])),
+    pmpdae.Radau: (Polynomial([1, 2 / 5, 1 / 20]), Polynomial([1, -3 / 5, 3 / 20, -1 / 60])),
+}
+
+
+@pytest.mark.parametrize("Scheme", PADE)
+def test_pivots_that_go_bad_as_a_parameter_moves(Scheme, monkeypatch):
+    """A growth rate at the scheme's real pole cancels the diagonal, and leaves a regular matrix."""
+    upper = sp.triu(laplacian(12, 12), 1)
+    skew = upper - upper.T + sp.kron(sp.eye_array(72), [[0, 9], [-9, 0]])
+    start, growth = START[-144:], pt.dscalar("growth")
+    problem = pmpdae.PDAE(skew - growth * pmpdae.Operator(sp.eye_array(144)), u0=start)
+    u = pmpdae.integrate(problem, Scheme(1.0), [2.0])[0]
+    run = pytensor.function([growth], [u, pt.grad(u.sum(), growth)], "FAST_COMPILE")
+    monkeypatch.setattr(superlu, "splu", pivoting := Mock(wraps=superlu.splu))
+
+    P, Q = PADE[Scheme]
+    pole = min(Q.roots(), key=lambda z: abs(z.imag)).real
+    frequencies, modes = np.linalg.eigh(1j * skew.toarray())
+    weights = modes.conj().T @ start
+    results = []
+    for rate in 0.1, pole * (1 - 1e-10), pole, 0.1:
+        pivoting.reset_mock()
+        found, slope = run(rate)
+        assert pivoting.called == (rate != 0.1)
+        z = rate + 1j * frequencies
+        factor = P(z) / Q(z)
+        derivative = (P.deriv()(z) - factor * Q.deriv()(z)) / Q(z)
+        assert_allclose(found, (modes @ (factor**2 * weights)).real, atol=1e-12)
+        assert_allclose(slope, (modes @ (2 * factor * derivative * weights)).sum().real, rtol=1e-9)
+        results.append(found)
+    assert_array_equal(results[0], results[-1])
 
 
 @allocating_kernel
