@@ -82,12 +82,13 @@ def test_one_finer_mesh_says_what_it_assumes_and_a_slightly_finer_one_hides_noth
         assert check.shift["kappa"] == pytest.approx(overstated * shift, rel=0.3)
 
 
-def test_the_step_and_its_noise_are_not_blamed_on_the_mesh():
+@pytest.mark.parametrize("modes", [None, 3])
+def test_the_step_and_its_noise_are_not_blamed_on_the_mesh(modes):
     data, scheme = cooling(1.0, None), pmpdae.ImplicitEuler(0.025)
 
     def model(cells):
         with pm.Model() as built:
-            problem = rod(pm.LogNormal("kappa"), cells)
+            problem = rod(pm.LogNormal("kappa"), cells, noise=modes)
             u = pmpdae.Trajectory("u", problem, scheme, TIMES, sigma=1e-6)
             pm.Normal("y", u[:, sensors(cells)], 0.01, observed=data)
         return built
@@ -96,7 +97,7 @@ def test_the_step_and_its_noise_are_not_blamed_on_the_mesh():
         decay = (1 + 0.025 * rods.eigenvalue(cells) * KAPPAS[:, None]) ** (-TIMES / 0.025)
         return stats.norm.logpdf(data, decay[..., None] * np.sin(np.pi * rods.PLACES), 0.01)
 
-    xi = np.random.default_rng(1).normal(size=(2000, 8, 33))
+    xi = np.random.default_rng(1).normal(size=(2000, 8, modes or 33))
     idata = rods.trace(posterior(log_likelihood(32)), u_xi=xi)
     check = pmpdae.check_mesh(idata, [model(64), model(128)], model(32))
     assert check.status == "ok" and set(check.shift) == {"kappa"}

@@ -125,7 +125,7 @@ PULSES = {  # each of area 1, at t = 0.3137 and nowhere else before t = 1
     [
         ("table", pmpdae.Midpoint(0.25)),
         ("bell", pmpdae.Radau(0.25)),
-        ("periodic", pmpdae.Radau()),
+        ("periodic", pmpdae.Radau(0.25)),
     ],
 )
 def test_a_pulse_that_every_halving_steps_over(pulse, scheme):
@@ -165,21 +165,18 @@ def test_a_peak_in_the_state_that_given_steps_miss_and_tolerances_meet():
 
 
 def test_a_missed_pulse_at_an_unknown_time_and_its_remedy():
-    def check(stop):
+    def check(scheme):
         with pm.Model() as model:
             rate, lag = pm.LogNormal("rate"), pm.Normal("lag", 0, 0.01)
-            events = [pmpdae.Event([0.3137 + lag], [0.0])] * stop
             problem = pmpdae.PDAE(
-                f=lambda t, u: 0.05 * PULSES["periodic"](t - lag) - rate * u,
-                u0=[1.0],
-                events=events,
+                f=lambda t, u: 0.05 * PULSES["periodic"](t - lag) - rate * u, u0=[1.0]
             )
-            normal(pmpdae.integrate(problem, pmpdae.Radau(), TIMES)[:, 0])
+            normal(pmpdae.integrate(problem, scheme, TIMES)[:, 0])
         lags = np.random.default_rng(1).normal(0, 0.01, 2000)
         return pmpdae.check_step(trace(rate=draws_at(0)[0], lag=lags), model, draws=60)
 
-    assert not check(False).ok
-    assert check(True).status == "ok"
+    assert not check(pmpdae.Radau(0.25)).ok
+    assert check(pmpdae.Radau()).status == "ok"
 
 
 def test_a_potential_energy_is_taken_for_the_log_density(sampled):
@@ -203,17 +200,21 @@ def test_halvings_that_agree_on_a_wrong_branch():
     assert check.shift["level"] == pytest.approx(-70, rel=0.1)
 
 
-@pytest.mark.parametrize("scheme", [pmpdae.Radau(), pmpdae.DormandPrince()], ids=str)
-@pytest.mark.parametrize("depth", [30, 100])
+@pytest.mark.parametrize(
+    ("scheme", "depth"),
+    [(x, depth) for x in (pmpdae.Radau(), pmpdae.DormandPrince()) for depth in (30, 100)]
+    + [(pmpdae.Radau(0.25), 100)],
+    ids=str,
+)
 def test_a_state_that_sinks_far_below_atol_and_grows_again(scheme, depth):
-    """It falls by a factor of exp(depth), and is 1 again at the end."""
+    """It falls by a factor of exp(depth), and is 1 again at the end. Tolerances follow it."""
     with pm.Model() as model:
         problem = pmpdae.PDAE(f=lambda t, u: 2 * depth * (t - 1) * u, u0=[1.0])
         u = pmpdae.integrate(problem, scheme, [2.0])[0, 0]
         pm.Normal("y", pm.Flat("level") + pt.arcsinh(u), 0.01, observed=np.arcsinh(1))
     off = np.arcsinh(1) - np.arcsinh(u.eval(mode="FAST_COMPILE"))
-    assert abs(off) > 0.05
+    assert abs(off) < 1e-3 if scheme.adaptive else abs(off) > 0.05
     idata = trace(level=np.random.default_rng(0).normal(off, 0.01, 1000))
     check = pmpdae.check_step(idata, model, draws=60)
-    assert check.status == "biased"
-    assert check.shift["level"] == pytest.approx(-off / 0.01, rel=0.1)
+    assert check.status == ("ok" if scheme.adaptive else "biased")
+    assert check.shift["level"] == pytest.approx(-off / 0.01, rel=0.1, abs=0.01)

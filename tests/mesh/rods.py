@@ -13,7 +13,7 @@ TIMES = np.array([0.05, 0.1, 0.2])
 KAPPAS = np.linspace(0.5, 1.6, 20001)
 
 
-def rod(kappa, cells, heated=False):
+def rod(kappa, cells, heated=False, noise=None):
     x = np.linspace(0, 1, cells + 1)
     difference = sp.eye_array(cells, cells + 1, k=1) - sp.eye_array(cells, cells + 1)
     return pmpdae.PDAE(
@@ -21,6 +21,7 @@ def rod(kappa, cells, heated=False):
         B=np.eye(cells + 1)[[0, -1]],
         f=np.pi**2 * np.sin(np.pi * x) if heated else None,
         u0=np.sin(np.pi * x).round(15),
+        noise=noise,
     )
 
 
