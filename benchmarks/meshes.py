@@ -53,7 +53,7 @@ def lattice(count: int, dimensions: int = 2) -> Array:
 
 
 def box(cells: int, kind: type[skfem.Mesh] = skfem.MeshTri) -> skfem.Mesh:
-    return kind.init_tensor(*[np.linspace(0, 1, cells + 1)] * kind().dim())  # type: ignore[attr-defined]
+    return kind.init_tensor(*[np.linspace(0, 1, cells + 1)] * kind().dim())
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Reduced:
         def run() -> list[Array]:
             kappa = np.exp(self.plate.modes @ self.plate.theta)
             y, w_bar = solve(self.to_edges @ kappa)
-            return [(y**2).sum(), (kappa * (w_bar @ self.to_edges)) @ self.plate.modes, y]
+            return [np.array((y**2).sum()), (kappa * (w_bar @ self.to_edges)) @ self.plate.modes, y]
 
         return run
 

@@ -56,7 +56,7 @@ class Numbers(NamedTuple):
     mass: Array  # (n, n), which multiplies the rates as well
 
 
-def _dependent(first: float) -> float:
+def _dependent[T: (float, Array)](first: T) -> T:
     return first**2 / (1 + first)
 
 

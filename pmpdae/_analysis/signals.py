@@ -257,7 +257,8 @@ def _lifted(x: TensorVariable) -> TensorVariable:
 def find_signals(board: Switchboard, functions: Sequence[TensorVariable]) -> Signals:
     """In these held functions, and in the margins of the board's switches."""
     margins = [x for each in board.clocks + board.levels for x in (each.above, each.below)]
-    groups: dict[str, list[TensorVariable]] = {}
+    kinds = "in_switches", "searched", "both", "resolved"
+    groups: dict[str, list[TensorVariable]] = {kind: [] for kind in kinds}
     follow_state = False
     for in_switches, outputs in (True, margins), (False, functions):
         for x, searched, resolved in _Finder(board, outputs).found():
@@ -269,6 +270,5 @@ def find_signals(board: Switchboard, functions: Sequence[TensorVariable]) -> Sig
             # A source that moves over a mesh is followed as a whole.
             whole = x.sum() if board.size(x) > MOST_CUTS else x
             flat = pt.atleast_1d(whole).ravel().astype("float64")
-            groups.setdefault("in_switches" if in_switches else kind, []).append(flat)
-    names = "in_switches", "searched", "both", "resolved"
-    return Signals(*(groups.get(each, []) for each in names), follow_state)
+            groups["in_switches" if in_switches else kind].append(flat)
+    return Signals(**groups, follow_state=follow_state)

@@ -42,9 +42,10 @@ def _is_same_noise(one: Matrix, other: Matrix) -> bool:
 
 def take_fitted_shapes(record: Record, idata: xr.DataTree, model: pm.Model) -> None:
     """Give the model the trace's shapes in place of its own. That leaves its posterior as it is."""
-    if record.shapes not in idata["constant_data"]:
+    if record.shapes is None or record.shapes not in idata["constant_data"]:
         return
-    fitted, data = idata["constant_data"][record.shapes].values, model.named_vars.get(record.shapes)
+    fitted = idata["constant_data"].dataset[record.shapes].values
+    data = model.named_vars.get(record.shapes)
     if data is None:
         raise ValueError(
             f"The trace's {record.name} has its noise in {fitted.shape[1]} shapes, but the "

@@ -28,7 +28,7 @@ def noise_shapes(noise: Noise, parts: Parts, traced: Traced) -> TensorVariable |
         return None
     if isinstance(noise, Integral | float):
         require_count("noise, unless it is a matrix,", noise, 1)
-        return pt.constant(_modes(int(noise), parts, traced))  # type: ignore[arg-type]
+        return pt.constant(_modes(int(noise), parts, traced))
     shapes = as_tensor("noise", noise.toarray() if sp.issparse(noise) else noise)  # type: ignore[union-attr]
     shape = shape_of(shapes)
     if len(shape) != 2 or shape[0] != parts.n or not shape[1]:

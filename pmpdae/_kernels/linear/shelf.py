@@ -33,7 +33,7 @@ class Kept:
 
 @struct
 class Shelf:
-    kept: Annotated[list[Kept], types.List(Kept.numba_type)]  # type: ignore[attr-defined]
+    kept: Annotated[list[Kept], types.List(Kept.numba_type)]
     chosen: Kept
     clock: int
 
