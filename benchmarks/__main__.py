@@ -28,6 +28,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "mesh": ("skfem",),
     "releases": ("skfem",),
     "forms": ("skfem",),
+    "inverse": ("skfem",),
     "finer": ("skfem",),
     "afterwards": ("skfem",),
     "cores": ("skfem",),
