@@ -89,7 +89,7 @@ def _unwrapped(x: Variable, courses: Courses) -> Variable:
     return x
 
 
-def _common_variable(node: Apply, courses: Courses) -> Variable | None:
+def common_variable(node: Apply, courses: Courses) -> Variable | None:
     """The y of a quotient (a y + b) / (c y + d), which is monotone in it."""
     if not (isinstance(scalar_op(node), ps.TrueDiv) and all(x in courses for x in node.inputs)):
         return None
@@ -116,7 +116,7 @@ def _course(node: Apply, courses: Courses) -> Course:
         return Course.TURNING if mixes and worst > Course.LINEAR else worst
     if isinstance(op, ps.Sin | ps.Cos) or _is_even(node):
         return Course.TURNING
-    if len(moving) == 1 or isinstance(op, ps.Switch) or _common_variable(node, courses) is not None:
+    if len(moving) == 1 or isinstance(op, ps.Switch) or common_variable(node, courses) is not None:
         return max(worst, Course.MONOTONE)
     return Course.TURNING
 
@@ -175,7 +175,7 @@ def _extremes(
 ) -> tuple[TensorVariable, TensorVariable] | None:
     """Of its one output, which may turn; or None to take its ends."""
     x = [_known(each, found) for each in node.inputs]
-    if (y := _common_variable(node, courses)) is not None:
+    if (y := common_variable(node, courses)) is not None:
         limits = found[y].low, found[y].high
         return _hull([node.op(*(_at(z, each, courses) for z in node.inputs)) for each in limits])
     if scalar_op(node):

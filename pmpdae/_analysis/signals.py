@@ -23,7 +23,14 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
-from pmpdae._analysis.bounds import Course, bounds_of, courses_in, is_linear, is_real
+from pmpdae._analysis.bounds import (
+    Course,
+    bounds_of,
+    common_variable,
+    courses_in,
+    is_linear,
+    is_real,
+)
 from pmpdae._analysis.switches import MOST_CUTS, Switchboard
 from pmpdae._forms.derivatives import fixed_exponent, scalar_op
 from pmpdae._forms.hoisting import join
@@ -206,6 +213,18 @@ class _Finder:
         inner = (each for each in toposort(factors) if each.outputs[0] in self.courses)
         return pt.mul(*factors) if any(map(self._levels_off, inner)) else None
 
+    def _levelling_part(self, node: Apply) -> TensorVariable:
+        """Of a quotient in the state, that is one over its divisor.
+
+        A numerator has its own signals, and may be a balance of fluxes, whose bounds are far wider
+        than its value. A saturating rate is bounded as a whole.
+        """
+        x = node.outputs[0]
+        is_quotient = isinstance(scalar_op(node), ps.TrueDiv) and x in self.of_state
+        if is_quotient and common_variable(node, self.courses) is None:
+            return pt.reciprocal(node.inputs[1])
+        return x
+
     def found(self) -> Iterator[tuple[TensorVariable, bool, bool]]:
         """Each signal, whether it is searched, and whether it is resolved."""
         uses = self.uses()
@@ -227,7 +246,7 @@ class _Finder:
             tame = type(scalar_op(node)) in _RANGES or self.courses[x] == Course.TURNING
             resolved = use.weighted and x not in self.of_state and (use.outer or tame)
             if searched or resolved:
-                yield _gated(_lifted(x), use.gates), searched, resolved
+                yield _gated(_lifted(self._levelling_part(node)), use.gates), searched, resolved
 
 
 def _fits(condition: TensorVariable, x: Variable, *, elementwise: bool) -> bool:

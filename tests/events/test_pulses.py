@@ -16,6 +16,7 @@ SHAPES = {  # each of area 1
     "Gaussian": lambda x: np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
     "Laplace": lambda x: np.exp(-np.abs(x)) / 2,
     "Lorentzian": lambda x: 2 / np.pi / (1 + x**2) ** 2,
+    "a quotient": lambda x: 3 / np.pi * x**2 / (1 + x**6),
     "1 - tanh²": lambda x: (1 - np.tanh(x) ** 2) / 2,
     "two fronts": lambda x: (erf(x + 3) - erf(x - 3)) / 12,
     "their product": lambda x: expit(x) * expit(-x),
@@ -104,3 +105,15 @@ def test_a_grid_from_adapt_resolves_it():
 def test_what_can_hide_nothing_costs_nothing(f):
     code = parts_of(pmpdae.PDAE(f=f, u0=[1, 2])).functions.code
     assert code.signals is None and code.signal_bounds is None
+
+
+def test_a_balance_of_fluxes_over_a_capacity_is_no_pulse():
+    def balance(u):
+        return np.diff(np.concatenate([np.ones(1), u, np.zeros(1)]) ** 2, 2)
+
+    def steps(**terms):
+        problem = pmpdae.PDAE(**terms, u0=np.zeros(20))
+        return len(pmpdae.adapt(problem, pmpdae.Radau(rtol=1e-3), [100]).grid)
+
+    divided = steps(f=lambda t, u: balance(u) / (2 + np.sin(u) ** 2 / 100))
+    assert divided < 1.2 * steps(f=lambda t, u: balance(u) / 2)
