@@ -127,3 +127,16 @@ def test_the_lynx_and_the_hare_are_fitted_with_a_log_normal_likelihood():
         pm.LogNormal("y", pt.log(u), pm.LogNormal("sd", -1, 1, shape=2), observed=counts)
         draws = pm.sample(300, tune=500, chains=4, random_seed=0, progressbar=False).posterior.p
     assert np.all(abs(draws.mean("draw") - truth) < 4 * draws.std("draw"))
+
+
+def test_a_root_of_a_tied_state_at_its_rounding_fails_no_solve():
+    def rates(t, u):
+        made = 2 * u[0] ** 0.74
+        return [-50 * u[0], made - 200 * u[1]]
+
+    M = np.array([[2, 0.3], [0.3, 1]])
+    problem = pmpdae.PDAE(f=lambda t, u: M @ pt.stack(rates(t, u)), M=M, u0=[1, 0])
+    times = np.array([0.1, 8])
+    u = pmpdae.solve(problem, pmpdae.Radau(max_steps=5000), times).u
+    exact = [np.exp(-50 * times), 2 / 163 * (np.exp(-37 * times) - np.exp(-200 * times))]
+    assert_allclose(u.T, exact, 1e-5, 1e-11)

@@ -273,6 +273,10 @@ def _next_try(run: Run, status: int) -> bool:
     if not missing(run.troughs) and run.troughs.has_lost:
         run.troughs.never_bets = True
         return True
+    is_stuck_low = status == TOO_MANY_STEPS and follows_low_states(run)
+    if is_stuck_low and not run.problem.is_plain and not run.troughs.keeps_to_peaks:
+        run.troughs.keeps_to_peaks = True  # a root of a tied state has magnified its rounding
+        return True
     if scales.attempt == FIRST_TRY and status == OK:
         u = run.tape.states[run.tape.row]
         if finds_hidden_states(scales, run.constraints, run.member.u0, run.step.t, u):
@@ -291,6 +295,7 @@ def advance(run: Run, afresh: bool) -> int:
         run.controller.scales.attempt = FIRST_TRY
         if not missing(run.troughs):
             run.troughs.never_bets = False
+            run.troughs.keeps_to_peaks = False
     while True:
         status = _set_out(run) if afresh else OK
         if status == OK:

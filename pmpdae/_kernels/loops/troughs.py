@@ -39,6 +39,7 @@ class Troughs:
     constraints: Constraints
     unread: int  # as in the settings
     never_bets: bool
+    keeps_to_peaks: bool  # whether tied states end at the rounding of the largest state so far
     has_lost: bool
     low_count: int
 
@@ -274,9 +275,10 @@ def follow_troughs(
         return
     assign(1.0, troughs.scales.tolerance.atol, troughs.usual)
     if has_fallen:
+        top = largest(troughs.scales.peaks if troughs.keeps_to_peaks else u)
         for i in range(u.size):
             troughs.examined[i] = abs(u[i])
-            rounding = EPSILON * largest(u) if is_tied(troughs.scales.problem, i) else 0.0
+            rounding = EPSILON * top if is_tied(troughs.scales.problem, i) else 0.0
             troughs.floors[i] = max(SMALLEST, rounding)
         _raise_floors(troughs, t, tau, u, u)
         if not troughs.never_bets and reading < math.inf:  # a steady state has no deadline
