@@ -56,6 +56,7 @@ def draw_steps(ax: Axes, found: Paths, member: Member, colour: str, logarithmic:
     ends, lengths = found.at(member)
     ax.semilogy(ends, lengths.ravel(), color=colour, linewidth=0.8, marker=".", markersize=4)
     ax.set(title=f"{literal(found.title(*member), 20)}: {ends.size:,} steps", ylabel="step size")
+    ax.set_ylim(lengths.min() / 2, 2 * lengths.max())  # or equal steps would show their rounding
     _mark_events(ax, found, member, ends, logarithmic)
 
 
