@@ -117,7 +117,7 @@ def model_of(tests: Tests, field: bool) -> pm.Model:
         weights = pm.Normal("weights", shape=BUMPS**2) if field else None
 
         def on(basis: skfem.Basis) -> Value:
-            return ln_T + bumps(tests, basis.doflocs.T) @ weights if field else ln_T
+            return ln_T if weights is None else ln_T + bumps(tests, basis.doflocs.T) @ weights
 
         if field:
             site = site_basis(tests)
