@@ -23,7 +23,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import skfem
 import xarray as xr
-from skfem.models.poisson import unit_load
+from skfem.models.poisson import mass, unit_load
 
 import pmpdae
 from case_studies._command import (
@@ -44,6 +44,8 @@ LENGTH, SENSOR, TOP_HEAD = 6.0, 3.0, -25.1891
 RETENTION = -22.1896, 0.429895, 0.0005
 
 ELEMENTS = 20
+# This rule lumps the mass, which keeps a drying front from overshooting.
+TRAPEZOID = np.array([[0.0, 1.0]]), np.array([0.5, 0.5])
 DARCY = skfem.LinearForm(lambda v, w: -w.K * (w.head.grad[0] - 1) * v.grad[0])
 SCHEME = pmpdae.Radau(rtol=1e-3, atol=0.1)
 
@@ -79,12 +81,13 @@ def core(soil: Soil, steps: pd.Series, elements: int) -> tuple[pmpdae.PDAE, Call
     # The elements are short at the bottom, where the soil dries first and its conductivity falls.
     depths = LENGTH * (1 - np.linspace(1, 0, elements + 1) ** 2)
     basis = skfem.Basis(skfem.MeshLine(depths), skfem.ElementLineP1())
-    volumes = unit_load.assemble(basis)  # a lumped mass keeps a drying front from overshooting
+    lumped = skfem.Basis(basis.mesh, basis.elem, quadrature=TRAPEZOID)
+    volumes = unit_load.assemble(basis)
     tensiometer = basis.point_source(np.array([SENSOR]))
     start = TOP_HEAD + depths
     heads = pt.constant(steps.to_numpy())
     problem = pmpdae.PDAE(
-        M=np.diag(volumes),
+        M=fem.assemble(mass, lumped),
         storage=soil.water,
         f=lambda t, h: fem.assemble(DARCY, basis, head=h, K=soil.conductivity(h)),
         B=1.0 * (depths == LENGTH),
