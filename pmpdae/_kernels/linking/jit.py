@@ -81,7 +81,7 @@ class Kernel:
         self.allocates, self.inline, self.sizes = allocates, inline, sizes
         declared = signature_of(function)
         self.signature = declared if keeps else _borrowing(declared)
-        interface = sha256(f"{self.signature}{sizes}{key}".encode()).hexdigest()[:16]
+        interface = sha256(f"{self.signature}{keeps}{sizes}{key}".encode()).hexdigest()[:16]
         name = f"{function.__module__}.{function.__name__}.{interface}"
         self.cells = Cells(name, sizes + 1, self._address)
         self._compiled: dict[int, CompileResult] = {}
