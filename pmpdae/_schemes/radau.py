@@ -22,7 +22,8 @@ from pmpdae._kernels.linking import (
     kernel,
 )
 from pmpdae._kernels.method import Method, Timing, Tolerance, Traits, credit_time, error_norm
-from pmpdae._kernels.nonlinear.stages import Stages, new_stages, stages_pullback, store_stages
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, new_stages, store_stages
 from pmpdae._kernels.problem import Problem, net_force, target, target_pullback
 from pmpdae._kernels.status import NO_ROOT, OK
 from pmpdae._schemes.base import AdaptiveScheme

@@ -19,7 +19,8 @@ from pmpdae._kernels.linking import (
     on_stack,
     sized_kernel,
 )
-from pmpdae._kernels.nonlinear.stages import adjoint_residual, residual, residual_at_state
+from pmpdae._kernels.nonlinear.stage_adjoints import adjoint_residual
+from pmpdae._kernels.nonlinear.stages import residual, residual_at_state
 from pmpdae._kernels.problem import force
 from pmpdae._schemes.collocation import T_INVERSE, Decoupled, T, W
 

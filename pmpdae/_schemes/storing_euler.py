@@ -9,7 +9,8 @@ from pmpdae._kernels.linking import Matrix, Vector, allocating_kernel, kernel, s
 from pmpdae._kernels.method import Method, Timing, Tolerance, Traits, credit_time
 from pmpdae._kernels.nonlinear.continuation import newton_by_continuation
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
-from pmpdae._kernels.nonlinear.stages import Stages, new_stages, stages_pullback
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, new_stages
 from pmpdae._kernels.problem import Problem, target, target_pullback
 from pmpdae._kernels.status import NO_ROOT, OK
 

@@ -156,13 +156,15 @@ def test_each_member_has_its_own_doses_and_times(scheme, tmp_path):
     fitted(model, 2).to_netcdf(tmp_path / "trace.nc")
     idata = az.from_netcdf(tmp_path / "trace.nc")
     record, draw = read_records(idata)["y"], idata.posterior.isel(chain=0, draw=1)
-    assert_allclose(idata.constant_data[record.times_variable], OWN_TIMES)
-    assert_allclose(idata.constant_data[record.event_times], DOSES)
-    assert_allclose(draw["y_mean"][..., 0], dosed_solution(OWN_TIMES, draw["rate"].item()), 1e-6)
+    assert_allclose(idata.constant_data[record.times_variable], OWN_TIMES, equal_nan=True)
+    assert_allclose(idata.constant_data[record.event_times], DOSES, equal_nan=True)
+    assert_allclose(
+        draw["y_mean"][..., 0], dosed_solution(OWN_TIMES, draw["rate"].item()), 1e-6, equal_nan=True
+    )
     for times in [0.3, 2.0], OWN_TIMES + 1:
         found = pmpdae.predict(idata, "y", times, model).isel(chain=0, draw=1, state=0)
-        assert_allclose(found.u, dosed_solution(times, draw["rate"].item()), 1e-6)
-    assert_allclose(found.t, OWN_TIMES + 1)
+        assert_allclose(found.u, dosed_solution(times, draw["rate"].item()), 1e-6, equal_nan=True)
+    assert_allclose(found.t, OWN_TIMES + 1, equal_nan=True)
 
 
 def test_a_reading_needs_a_time():
@@ -183,9 +185,12 @@ def test_noisy_paths_at_padded_times(build, extrapolate):
     check_model_gradient(model)
     idata = fitted(model, 3)
     stored = idata.posterior["u"].values
-    assert_allclose(stored, idata.posterior[exact.name], atol=1e-3 if extrapolate else 1e-2)
+    assert_allclose(
+        stored, idata.posterior[exact.name], atol=1e-3 if extrapolate else 1e-2, equal_nan=True
+    )
     again = pmpdae.predict(idata, "u", np.append(OWN_TIMES, [[2.0], [1.5]], axis=1), model)
-    assert_allclose(again.u[..., :3, :], stored, rtol=0, atol=1e-13)
+    assert_allclose(again.u[..., :3, :], stored, rtol=0, atol=1e-13, equal_nan=True)
+    assert np.isfinite(stored[:, :, ~np.isnan(OWN_TIMES)]).all()
 
 
 @pytest.mark.parametrize("scheme", [pmpdae.Midpoint(0.01), pmpdae.Radau(rtol=1e-9)], ids=str)

@@ -17,7 +17,9 @@ def test_it_is_the_closed_form_for_each_member_and_nan_where_times_are_padded():
     rates, times = np.array([1.0, 3.0]), np.array([TIMES, [0.5, np.nan, 0.1]])
     u = np.array([decay_solution(t, rate) for t, rate in zip(times, rates, strict=True)])
     found = value(multiplier(decay(rates), read_times(times), pt.constant(u)))
-    assert_allclose(found[..., 0], -(np.cos(times) + rates[:, None] * np.sin(times)) / 2, 1e-9)
+    assert_allclose(
+        found[..., 0], -(np.cos(times) + rates[:, None] * np.sin(times)) / 2, 1e-9, equal_nan=True
+    )
     assert np.isnan(found).sum() == 1
 
 

@@ -18,7 +18,8 @@ from pmpdae._kernels.method import Timing
 from pmpdae._kernels.nonlinear.consistent import Constraints
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.rates import rate
-from pmpdae._kernels.nonlinear.stages import linearise, stages_pullback
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import linearise
 from pmpdae._kernels.problem import Problem, jacobian, net_force, target_pullback
 from pmpdae._kernels.steady.root import Root, flow_ends_at_root, new_root
 from pmpdae._kernels.steady.spectrum import least_stable_mode

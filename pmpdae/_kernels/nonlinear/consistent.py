@@ -15,7 +15,8 @@ from pmpdae._kernels.method import Timing
 from pmpdae._kernels.nonlinear.instant import settle, settle_pullback, takes_instant
 from pmpdae._kernels.nonlinear.krylov import solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
-from pmpdae._kernels.nonlinear.stages import Stages, stages_pullback
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages
 from pmpdae._kernels.problem import (
     Problem,
     evaluate,

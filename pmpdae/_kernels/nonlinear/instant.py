@@ -23,7 +23,8 @@ from pmpdae._kernels.linking import Vector, allocating_kernel, kernel
 from pmpdae._kernels.method import Timing
 from pmpdae._kernels.nonlinear.krylov import precondition, solve_adjoint
 from pmpdae._kernels.nonlinear.newton import newton
-from pmpdae._kernels.nonlinear.stages import Stages, linearise, stages_pullback
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, linearise
 from pmpdae._kernels.problem import (
     Problem,
     force,

@@ -10,7 +10,8 @@ from pmpdae._kernels.linear.factors import SPARSE, refactor, solve
 from pmpdae._kernels.linear.memory import empty_rows, zero_rows, zeros
 from pmpdae._kernels.linear.vectors import add, assign, clear, dot, largest, norm
 from pmpdae._kernels.linking import Vector, allocating_kernel, kernel, missing
-from pmpdae._kernels.nonlinear.stages import Stages, adjoint_residual, linearise, residual
+from pmpdae._kernels.nonlinear.stage_adjoints import adjoint_residual
+from pmpdae._kernels.nonlinear.stages import Stages, linearise, residual
 
 KRYLOV_SIZE = 100  # iterations at most, with fresh factors
 STALE_KRYLOV_SIZE = 15  # with old sparse factors: more would cost as much as new ones

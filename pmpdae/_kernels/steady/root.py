@@ -28,13 +28,8 @@ from pmpdae._kernels.nonlinear.guards import (
     obstacle,
     starts_outside_domain,
 )
-from pmpdae._kernels.nonlinear.stages import (
-    Stages,
-    linearise,
-    new_stages,
-    residual,
-    stages_pullback,
-)
+from pmpdae._kernels.nonlinear.stage_adjoints import stages_pullback
+from pmpdae._kernels.nonlinear.stages import Stages, linearise, new_stages, residual
 from pmpdae._kernels.problem import Problem, jacobian, target, target_pullback
 from pmpdae._kernels.steady.spectrum import least_stable_mode, linear_path
 from pmpdae._kernels.storage import store, update_capacity
