@@ -38,6 +38,18 @@ def test_a_second_wave_from_two_states_that_vanish_only_together(kind):
     assert_allclose(np.log(u), exact, atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # in the steps that SciPy rejects
+@pytest.mark.parametrize(("seed", "inflow"), [(1e-20, 0), (1e-60, 0), (0, 1e-40)])
+def test_a_seed_that_a_long_implicit_step_would_damp_starts_its_epidemic(seed, inflow):
+    def f(t, u):
+        infection = 300 * u[0] * u[1]
+        return [0.02 * (1 - u[0]) - infection, infection - 40 * u[1] + inflow]
+
+    times = np.array([1.5, 3, 30])
+    u = pmpdae.solve(pmpdae.PDAE(f=f, u0=[0.5, seed]), pmpdae.Radau(), times).u
+    assert_allclose(np.log(u), in_logs(f, [0.5, seed or 1e-48], times), atol=5e-3)
+
+
 @both
 def test_the_logarithm_of_a_decay_and_its_gradient(kind):
     k = pt.dscalar()

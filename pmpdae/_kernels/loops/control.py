@@ -119,7 +119,9 @@ def new_controller(
     controller.settings = settings
     controller.traits = traits
     controller.tolerance = tolerance
-    controller.scales = Scales(problem, tolerance, atol, unweighted, zeros(n), zeros(n), FIRST_TRY)
+    controller.scales = Scales(
+        problem, tolerance, atol, unweighted, zeros(n), zeros(n), FIRST_TRY, atol[:0]
+    )
     if traits.keeps_factors:
         controller.ladder = Ladder(0.0, 0, 0, 0.0)
     controller.stability = new_stability(problem, traits.stability_limit)

@@ -28,11 +28,14 @@ from pmpdae._kernels.loops.readout import read_node, read_within
 from pmpdae._kernels.loops.rest import AT_ROOT, MOVING, seek_rest, start_rest
 from pmpdae._kernels.loops.run import Run
 from pmpdae._kernels.loops.scales import (
+    CONFIRMED_TRY,
     FIRST_TRY,
     LAST_TRY,
     TIGHTENED_TRY,
+    confirms_hidden_states,
     finds_hidden_states,
     start_scales,
+    tighten,
 )
 from pmpdae._kernels.loops.start import load_start
 from pmpdae._kernels.loops.step import (
@@ -55,6 +58,7 @@ from pmpdae._kernels.status import (
     OK,
     PAST_THE_GRID,
     PAUSED,
+    STIFF,
     TOO_MANY_STEPS,
     TOO_MANY_SWITCHES,
     VANISHING_STEP,
@@ -280,10 +284,12 @@ def _next_try(run: Run, status: int) -> bool:
     if scales.attempt == FIRST_TRY and status == OK:
         u = run.tape.states[run.tape.row]
         if finds_hidden_states(scales, run.constraints, run.member.u0, run.step.t, u):
-            scales.attempt = TIGHTENED_TRY
+            tighten(scales)
             return True
     elif scales.attempt == TIGHTENED_TRY and status != OK:
-        scales.attempt = LAST_TRY
+        ran_out = status == TOO_MANY_STEPS or status == STIFF
+        is_real = ran_out and confirms_hidden_states(scales, run.member.u0)
+        scales.attempt = CONFIRMED_TRY if is_real else LAST_TRY
         return True
     return False
 

@@ -9,7 +9,7 @@ import math
 
 from pmpdae._kernels.linear.memory import zeros
 from pmpdae._kernels.linear.sparse import row_sum
-from pmpdae._kernels.linear.vectors import clear, largest, scatter_probe
+from pmpdae._kernels.linear.vectors import assign, clear, largest, scatter_probe
 from pmpdae._kernels.linking import (
     Indices,
     Vector,
@@ -29,8 +29,9 @@ from pmpdae._kernels.status import OK
 UNLIKE_STATES = 64
 UNLIKE_COUPLED_STATES = 8
 
-# The tries of a solve. If the tightened one fails, the hidden state was rounding after all.
-FIRST_TRY, TIGHTENED_TRY, LAST_TRY = range(3)
+# The tries of a solve. The tightened one has few steps. If it fails, it is given all that it needs
+# where the hidden state has proved real; or else that was rounding, and the first is taken again.
+FIRST_TRY, TIGHTENED_TRY, CONFIRMED_TRY, LAST_TRY = range(4)
 
 ROUNDED_START = 1e-15  # of the largest state: one that starts below this counts as zero
 CANCELLATION = 100 * EPSILON  # an algebraic state may be a difference of the largest ones
@@ -49,6 +50,7 @@ class Scales:
     peaks: Vector  # the largest size of each state so far
     follows: Vector  # 1 where atol follows that
     attempt: int
+    first_peaks: Vector  # those that the tightened try set out with
 
 
 @inline_kernel
@@ -93,7 +95,7 @@ def start_scales(scales: Scales, u: Vector) -> None:
     is_uniform = scales.given.size == 1
     for i in range(u.size):
         atol[i] = scales.given[0 if is_uniform else i]
-        if scales.attempt != TIGHTENED_TRY:
+        if scales.attempt == FIRST_TRY or scales.attempt == LAST_TRY:
             size = top if is_field(problem) else abs(u[i])
             scales.peaks[i] = 0.0
             scales.follows[i] = is_uniform and size > ROUNDED_START * top
@@ -166,4 +168,26 @@ def finds_hidden_states(
     for i in range(u.size):
         if _stayed_small(scales, i):
             return _finds_more_than_rounding(scales, constraints, t, u)
+    return False
+
+
+@allocating_kernel
+def tighten(scales: Scales) -> None:
+    scales.attempt = TIGHTENED_TRY
+    scales.first_peaks = zeros(scales.peaks.size)
+    assign(1.0, scales.peaks, scales.first_peaks)
+
+
+@kernel
+def confirms_hidden_states(scales: Scales, u0: Vector) -> bool:
+    """After the tightened try ran out of steps: whether a state was a seed, or has now grown.
+
+    A long implicit step damps a mode that should grow, so the first try may have lost it wholly.
+    """
+    for i in range(u0.size):
+        is_seed = 0 < abs(u0[i]) < ROUNDED_START * largest(u0)
+        has_grown = scales.peaks[i] > WELL_RESOLVED * scales.first_peaks[i]
+        if scales.follows[i] and (is_seed or has_grown):
+            assign(1.0, scales.first_peaks, scales.peaks)
+            return True
     return False
