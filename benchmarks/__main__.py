@@ -20,6 +20,7 @@ SECTIONS: dict[str, tuple[str, ...]] = {
     "nuts": (),
     "fit": ("diffrax", "numpyro"),
     "startup": (),
+    "regressions": (),
     "fields": (),
     "scale": (),
     "growth": (),
