@@ -1,7 +1,9 @@
 """Kernels for a form and its derivatives: scalar code if it is small, or else PyTensor's own."""
 
 import math
-from collections.abc import Collection, Sequence
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from hashlib import sha256
 from itertools import count
@@ -115,6 +117,14 @@ def _start(slot: Slot) -> str:
 
 
 _KERNELS: dict[str, Kernel] = {}
+_BUILDING = threading.RLock()
+
+
+@contextmanager
+def _building() -> Iterator[None]:
+    """One thread at a time: NumPyro's chains ask for their kernels at once."""
+    with _BUILDING, double_precision():
+        yield
 
 
 def _compiled(
@@ -199,14 +209,14 @@ def _kernel(bound: Bound, arguments: str, results: Sequence[Result]) -> Kernel:
     return _general(bound, arguments, results)
 
 
-@double_precision()
+@_building()
 @cache
 def value_kernel(form: Form) -> Kernel:
     bound = Bound(form)
     return _kernel(bound, _VALUE, [Result(bound.output, "out", "0", False)])
 
 
-@double_precision()
+@_building()
 @cache
 def state_pullback_kernel(form: Form) -> Kernel:
     """It overwrites its result."""
@@ -224,7 +234,7 @@ def _places(table: TensorVariable, index: TensorVariable) -> TensorVariable:
     return (pt.as_tensor(index).astype("int64") % length)[..., None] * width + columns
 
 
-@double_precision()
+@_building()
 @cache
 def pullback_kernel(form: Form, wrt: frozenset[int]) -> Kernel | None:
     """It adds to the gradients of all that `wrt` names. None if the form reads none of it."""
@@ -247,7 +257,7 @@ def pullback_kernel(form: Form, wrt: frozenset[int]) -> Kernel | None:
     return _kernel(bound, _PULLBACK, results) if results else None
 
 
-@double_precision()
+@_building()
 @cache
 def jacobian_kernel(form: Form) -> Kernel | None:
     """The rows of a small form's whole Jacobian, if it can be unrolled."""

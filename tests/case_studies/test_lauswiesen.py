@@ -29,7 +29,7 @@ def test_the_reader(tmp_path):
     readings.write_text(heading + "A,0,0,0\nA,2,0.6,3\nA,1,0.5,2\n")
     tests = lauswiesen.read(readings, wells)
     assert tests.pumped == [0] and tests.times.tolist() == [60, 120]
-    np.testing.assert_allclose(tests.drawdown, [[[np.nan, 2], [np.nan, 3]]])
+    np.testing.assert_allclose(tests.drawdown, [[[np.nan, 2], [np.nan, 3]]], equal_nan=True)
     readings.write_text(heading + "B,1,0.5,2\n")
     with pytest.raises(DataError, match="no rate"):
         lauswiesen.read(readings, wells)

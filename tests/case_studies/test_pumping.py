@@ -25,7 +25,7 @@ def test_a_file_in_other_units(tmp_path):
     path.write_text("time,distance,drawdown\nh,m,cm\n1,30,20\n0.5,30,10\n1,90,5\n2,90,\n")
     record = pumping.read(path)
     assert record.index.tolist() == [30, 60] and record.columns.tolist() == [30, 90]
-    np.testing.assert_allclose(record, [[0.1, np.nan], [0.2, 0.05]])
+    np.testing.assert_allclose(record, [[0.1, np.nan], [0.2, 0.05]], equal_nan=True)
 
 
 @pytest.mark.slow

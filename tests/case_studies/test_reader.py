@@ -36,7 +36,7 @@ SAME = {
 
 @pytest.mark.parametrize("form", SAME)
 def test_every_form_gives_the_same_table(form):
-    np.testing.assert_allclose(read(SAME[form]), EXPECTED)
+    np.testing.assert_allclose(read(SAME[form]), EXPECTED, equal_nan=True)
 
 
 REFUSED = {
@@ -60,6 +60,6 @@ def test_a_refusal_names_its_cause(cause):
 
 def test_rows_may_repeat_but_not_disagree():
     table = without_repeats(read("time_min,level_m\n5,2\n" + ROWS), ["time"])
-    np.testing.assert_allclose(table, EXPECTED)
+    np.testing.assert_allclose(table, EXPECTED, equal_nan=True)
     with pytest.raises(DataError, match="Lines 2 and 7 give different readings"):
         without_repeats(read("time_min,level_m\n5,2.1\n" + ROWS), ["time"])

@@ -97,9 +97,9 @@ def test_each_member_has_its_own_doses_and_readings(scheme):
 def test_solve_gives_members_own_times_as_a_coordinate():
     times = np.array([[1, 0.4, NAN], [0.1, 0.7, 0.9]])
     found = pmpdae.solve(decay(), pmpdae.Radau(), times)
-    assert_allclose(found.t, times)
-    assert_allclose(found.u, [decay_solution(each) for each in times], 1e-5)
-    assert_allclose(found.multiplier[..., 0], -(np.cos(times) + np.sin(times)) / 2)
+    assert_allclose(found.t, times, equal_nan=True)
+    assert_allclose(found.u, [decay_solution(each) for each in times], 1e-5, equal_nan=True)
+    assert_allclose(found.multiplier[..., 0], -(np.cos(times) + np.sin(times)) / 2, equal_nan=True)
 
 
 @every_scheme

@@ -92,7 +92,8 @@ def test_order_on_and_off_the_grid(Scheme, kind):
 def test_constraint_holds_on_every_draw(Scheme):
     problem, entry = reference("rod")
     times = np.array([0.0, 0.013, 0.1, 0.257])
-    u = pmpdae.solve(problem, Scheme(0.02), times, sigma=5, draws=30, random_seed=0).u.values
+    scheme = Scheme(0.02, p=min(Scheme.order, 2))
+    u = pmpdae.solve(problem, scheme, times, sigma=5, draws=30, random_seed=0).u.values
     g = np.stack([np.sin(3 * times), np.cos(times)], axis=1)
     assert abs(u @ np.transpose(entry["B"]) - g).max() < 1e-12
     assert u[:, -1].std(axis=0).max() > 1e-4
