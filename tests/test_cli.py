@@ -19,6 +19,7 @@ def trace(tmp_path, monkeypatch):
     return tmp_path / "trace.nc"
 
 
+@pytest.mark.slow
 def test_the_demo_converges_and_shows_the_difference(tmp_path):
     command = [sys.executable, "-X", "utf8", "-m", "pmpdae", "demo"]
     run = subprocess.run(command, capture_output=True, encoding="utf-8")

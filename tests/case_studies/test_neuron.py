@@ -1,8 +1,10 @@
+import pytest
 import xarray as xr
 
 from case_studies import neuron
 
 
+@pytest.mark.slow
 def test_observed_recovers_the_parameters_at_a_coarse_step(tmp_path, capsys):
     neuron.main(["--quick", "--out", str(tmp_path)])
     table = neuron.summary({"Observed": xr.load_datatree(tmp_path / "Observed.nc")})

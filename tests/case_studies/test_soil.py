@@ -17,6 +17,7 @@ def write(path, record):
     return path
 
 
+@pytest.mark.slow
 def test_a_file_with_gaps_gives_the_diffusivities_it_was_made_with(tmp_path, capsys):
     record = soil.simulate(80)
     record.iloc[40:42], record.iloc[50:60, 1] = np.nan, np.nan
@@ -66,6 +67,7 @@ def test_the_may_file_has_its_seven_gaps():
     assert len(record) == 240 and record.isna().all(axis=1).sum() == 7
 
 
+@pytest.mark.slow
 def test_the_june_data():
     record = soil.load(shared_file("data/soil_2013-06.csv"), None, 240, None)
     _, idata = soil.fit(record, draws=400, chains=2)

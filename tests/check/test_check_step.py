@@ -187,6 +187,7 @@ def test_a_discrete_parameter_is_reweighted_or_not_judged(dt, status):
     assert (check.status, check.ok) == (status, status == "ok")
 
 
+@pytest.mark.slow
 def test_a_sampled_hierarchy_with_a_sampled_sigma():
     rates = np.array([1.3, 1.4, 1.5, 1.6, 1.7])
     with pm.Model(coords={"run": list("abcde")}) as model:

@@ -32,6 +32,7 @@ def by_its_angle(length, t):
     return solve_ivp(f, (0, t), [1, 0, 0, 0], "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
 
 
+@pytest.mark.slow
 def test_a_hundred_swings_in_value_and_gradient():
     length, end = pt.dscalar("length"), 214.5
     q = pmpdae.integrate(pendulum(length), pmpdae.Radau(rtol=1e-10, atol=1e-10), [end])[0]

@@ -74,6 +74,7 @@ def test_nan_guard_mode_lets_the_tape_pass():
     assert_allclose(found, -np.exp(-1), 1e-5)
 
 
+@pytest.mark.slow
 def test_jax_mode_in_spawned_workers():
     with pm.Model():
         u = pmpdae.integrate(decay(pm.LogNormal("rate")), SCHEME, [1])
