@@ -7,9 +7,10 @@ from matplotlib.colors import Normalize
 
 from pmpdae._bayes.record import Record
 from pmpdae._graphs.cells import Cells
-from pmpdae._report.blocks import MOST_SOLVES, Block, Gap, Picture, picture, tile
-from pmpdae._report.evidence import Evidence, reason
+from pmpdae._report.blocks import Block, Picture, picture, tile
+from pmpdae._report.evidence import Evidence
 from pmpdae._report.information import OPEN
+from pmpdae._report.topics.each import for_each
 from pmpdae._results.fields import StoredField, all_sensors, sensors_of
 from pmpdae._results.paths import Paths, few_times
 from pmpdae._results.snapshots import Snapshot, field_paths, of_field, of_solution
@@ -70,13 +71,7 @@ def _one_field(evidence: Evidence, stored: StoredField) -> Iterator[Block]:
 
 
 def fields(evidence: Evidence) -> Iterator[Block]:
-    for stored in evidence.fields[:MOST_SOLVES]:
-        try:
-            yield from _one_field(evidence, stored)
-        except Exception as error:
-            yield Gap(f"{stored.name}: {reason(error)}")
-    if rest := [each.name for each in evidence.fields[MOST_SOLVES:]]:
-        yield Gap(f"For {', '.join(rest)}, call pmpdae.plots.plot_field.")
+    yield from for_each(evidence, evidence.fields, _one_field, "plot_field")
 
 
 def solution_on_mesh(

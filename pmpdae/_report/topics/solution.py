@@ -8,9 +8,10 @@ import numpy as np
 
 from pmpdae._bayes.record import Record
 from pmpdae._graphs.cells import Cells
-from pmpdae._report.blocks import MOST_SOLVES, MOST_TILES, Block, Gap, listed, picture, tile
+from pmpdae._report.blocks import MOST_TILES, Block, Gap, listed, picture, tile
 from pmpdae._report.evidence import Evidence, Missing, reason
 from pmpdae._report.summary import CI_PROB
+from pmpdae._report.topics.each import for_each
 from pmpdae._report.topics.fields import solution_on_mesh
 from pmpdae._results.between import curves_of, with_solutions
 from pmpdae._results.fields import cells_of_solve
@@ -138,10 +139,4 @@ def _one_solve(evidence: Evidence, record: Record) -> Iterator[Block]:
 def trajectory(evidence: Evidence) -> Iterator[Block]:
     if (solved := with_solutions(evidence.idata, evidence.model)) is not evidence.idata:
         evidence = Evidence(solved, evidence.model)
-    for record in evidence.records[:MOST_SOLVES]:
-        try:
-            yield from _one_solve(evidence, record)
-        except Exception as error:
-            yield Gap(f"{record.name}: {reason(error)}")
-    if rest := [record.name for record in evidence.records[MOST_SOLVES:]]:
-        yield Gap(f"For {', '.join(rest)}, call pmpdae.plots.plot_trajectory.")
+    yield from for_each(evidence, evidence.records, _one_solve, "plot_trajectory")
